@@ -51,8 +51,10 @@ class SplitVectors(Sequence[Array]):
     def __init__(self, partition: Partition, vectors: Any = ()) -> None:
         self._partition, self.parts = partition, [partition.part(vector) for vector in vectors]
 
-    def append(self, vector: Array) -> None:
-        self.parts.append(self._partition.part(vector))
+    def head(self, count: int) -> "SplitVectors":
+        other = SplitVectors(self._partition)
+        other.parts = self.parts[:count]
+        return other
 
     def __len__(self) -> int:
         return len(self.parts)

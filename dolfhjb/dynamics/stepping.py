@@ -1,7 +1,7 @@
 """Step a batch of states under held controls, with the step's cost and its derivatives."""
 
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,6 +40,22 @@ class Step:
         self.dynamics, self.start, self.length, self.slack = dynamics, start, length, slack
         self.end = start.y
         self.substeps: list[Substep] = []
+
+    def converted(
+        self, convert: Callable[[Array], Array], start: Array | None = None, end: Array | None = None
+    ) -> "Step":
+        """With each of its states converted once. The start and the end may be given as converted already."""
+        known = {id(self.start.y): start, id(self.end): end}
+
+        def once(states: Array) -> Array:
+            if (result := known.get(id(states))) is None:
+                result = known[id(states)] = convert(states)
+            return result
+
+        other = Step(self.dynamics, self.start._replace(y=once(self.start.y)), self.length, self.slack)
+        other.end = once(self.end)
+        other.substeps = [part._replace(stages=list(map(once, part.stages))) for part in self.substeps]
+        return other
 
     def stage(self, substep: Substep, i: int, of_force: bool = False) -> Points:
         times = substep.scheme.force_times if of_force else substep.scheme.times

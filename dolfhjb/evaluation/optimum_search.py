@@ -13,6 +13,7 @@ from dolfhjb.dynamics.system import DENSE_LIMIT, Points
 from dolfhjb.errors import BlowUpError, ConvergenceWarning, ReductionError
 from dolfhjb.evaluation.held_runs import AffineLaw, HeldRuns, Shot
 from dolfhjb.evaluation.shooting import minimise
+from dolfhjb.evaluation.stabilised_descent import descend
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.feedback import Feedback
 from dolfhjb.hjb.quadratic.method import QuadraticShepard
@@ -41,7 +42,7 @@ class OptimumSearch:
         self._plant, self._dt, self._guess = request.plant, request.dt, guess
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._law: Feedback | None = None
-        self._convex = False
+        self._convex = self._is_costly = False
         self._full = FullModel(request.plant, request.dt, 0, terminal=request.terminal)
         if guess is None or lookahead is None:
             found = self._solve_reduced(request)
@@ -71,6 +72,8 @@ class OptimumSearch:
             return self._minimise(
                 runs, start, self._guess[np.minimum(np.arange(len(self._times) - 1), len(self._guess) - 1)]
             )
+        if self._is_costly and (descended := self._descend(start)):
+            return descended
         results = []
         if self._law and (ours := runs.closed_loop(self._law.controls, start, self._full.terminal)):
             shot, shortfall = (
@@ -92,6 +95,20 @@ class OptimumSearch:
             raise blow_up("under the best controls found", self._times[-1])
         return min(results, key=lambda result: result[0].total)
 
+    def _descend(self, start: Array) -> tuple[Shot, str] | None:
+        """None unless all steps are of one length, and the law holds the full model."""
+        law, full, steps = self._law, self._full, np.array([len(self._times) - 1])
+        if law is None or not np.allclose(np.diff(self._times), self._dt, atol=0):
+            return None
+        (run,) = full.run(lambda k, _, y, t: law.controls(y, t), start[None], 0 * steps, steps)
+        if run.outcome is Outcome.BLOW_UP:
+            return None
+        tolerance = max(self._tolerance, _SOLVER_TOLERANCE)
+        run, shortfall = descend(full, law, run, tolerance, self._max_iterations)
+        cost = np.append(0.0, np.cumsum(full.decay ** np.arange(len(run.u)) * run.step_costs))
+        total = full.cost(run) if full.terminal else cost[-1]
+        return Shot(np.array(run.y), run.u, cost, total), shortfall
+
     def _solve_reduced(self, request: SolveRequest) -> float:
         """Find the law along the optimal paths of a reduced model, and return their lookahead."""
         solver = QuadraticSolver(request, QuadraticShepard(tolerance=_SOLVER_TOLERANCE))
@@ -106,6 +123,7 @@ class OptimumSearch:
         else:
             self._full.compile(lambda: solution.samples._replace(y=solution.basis.states(solution.samples.y)))
         self._law, lengths = solution.feedback, solution.lengths
+        self._is_costly = solver.reduced.integrator.is_costly
         self._convex = solver.reduced.integrator.system.linear_quadratic and not request.finite
         # Paths that never settle are long, and no length of them is shown to suffice.
         return (

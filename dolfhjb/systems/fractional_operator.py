@@ -32,7 +32,7 @@ class FractionalOperator(ABC):
 
     def dense(self) -> Array:
         """The whole matrix, for a small model."""
-        return self.apply(np.eye(self._order.size))
+        return np.ascontiguousarray(self.apply(np.eye(self._order.size)))
 
     def apply(self, rows: Array) -> Array:
         if self.matrix is not None:

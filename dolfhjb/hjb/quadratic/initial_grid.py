@@ -84,10 +84,13 @@ class InitialGrid:
             tracking = self._law(solution, optima, length, 0)
             # Longer paths show the full model nothing new, once it has come to rest along the same ones.
             is_alike = _cost_alike(shorter, optima, self._tolerance)
-            if is_alike and all(run.outcome is Outcome.SETTLED for run in runs):
-                snapshots: list[Snapshots] = []
-            else:  # on a large model, the verdict shows what the last of a run adds to the basis
-                runs, snapshots = self._follow(tracking, optima, solution, not (is_alike and full.is_large))
+            # On a large model the verdict shows what the cheap end of a run adds to the basis.
+            is_tail = full.is_large and _cost_alike(shorter, optima, math.sqrt(self._tolerance))
+            snapshots: list[Snapshots] = []
+            if is_tail and full.cycle and self._settling_span(optima, [], solution) is None:
+                runs = []
+            elif not (is_alike and runs and all(run.outcome is Outcome.SETTLED for run in runs)):
+                runs, snapshots = self._follow(tracking, optima, solution, not is_tail)
             lengths = self._judge(paths, solution, shorter, optima, runs)
             longer = self._next_length(optima)
             if last := bool(lengths) or longer == length:
@@ -108,6 +111,13 @@ class InitialGrid:
             length = length if last else longer
         raise ReducedBlowUp(length)
 
+    @property
+    def _aim(self) -> float:
+        return max(self._tolerance, tuning.COSTLY_TOLERANCE * self._reduced.integrator.is_costly)
+
+    def _settling_span(self, optima: list[Optimum], runs: list[FullRun], solution: Solution) -> int | None:
+        return settling_span(self._full, optima, runs, self._aim, tuning.AT_REST * solution.region.value)
+
     def _solution(self, optima: list[Optimum], lengths: PathLengths) -> Solution:
         with shared_errors(self._comm):
             return initial_solution(self._reduced, self._full.plant.scales, optima, lengths, self._full.cycle)
@@ -126,7 +136,6 @@ class InitialGrid:
         chosen = spread_out(len(optima), 4 if full.is_large else 32)
         ceilings = np.array([one.cost + 2 * max(abs(one.cost), solution.region.value) for one in optima])
         count = self._reduced.snapshots_per_run(len(chosen))
-        tolerance = max(self._tolerance, tuning.COSTLY_TOLERANCE * self._reduced.integrator.is_costly)
 
         def work(mine: range) -> list[tuple[FullRun, Snapshots]]:
             rows, ones = chosen[mine], np.ones(len(mine), int)
@@ -136,7 +145,7 @@ class InitialGrid:
                 0 * ones,
                 steps * ones,
                 ceilings[rows],
-                until_rest(solution, tolerance)._replace(enough=steps + 1),
+                until_rest(solution, self._aim)._replace(enough=steps + 1),
             )
             if law.basis.kind == WHOLE or not with_snapshots:
                 snapshots = [full.snapshots(run, count) for run in runs]
@@ -156,14 +165,13 @@ class InitialGrid:
         runs: list[FullRun],
     ) -> PathLengths | None:
         """The lengths that suffice, if these paths show that they do."""
-        full, length, tolerance = self._full, len(optima[0].path.u), self._tolerance
+        full, length, tolerance = self._full, len(optima[0].path.u), self._aim
         if full.terminal:
             return PathLengths(length, 0) if length == self._steps else None
         is_costly = self._reduced.integrator.is_costly
-        tolerance = max(tolerance, tuning.COSTLY_TOLERANCE * is_costly)
         faded, span = fading_steps(full.decay, tolerance), self._steps if length > self._steps else None
         if full.cycle:
-            span = settling_span(full, optima, runs, tolerance, tuning.AT_REST * solution.region.value)
+            span = self._settling_span(optima, runs, solution)
         if span is None or (length < min(faded, tuning.TRAPPED_AFTER) and self._may_be_trapped(optima)):
             return None
         # The discount lets the rest fade only if the cost does not outgrow it.

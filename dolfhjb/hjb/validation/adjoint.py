@@ -9,6 +9,7 @@ model bounded, and the derivative by d_k is exact whatever they are:
 The reduced model only scales the step d_k. What it saves is measured by running the full model again.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ def linearise(
 
     def step(k: int, rows: Array) -> Any:
         if k < len(runs[0].steps) and len(runs[0].steps[k].end) == len(rows):
-            return runs[0].steps[k]
+            return runs[0].steps[k].converted(partition.whole)
         y, u = np.array([runs[i].y[k] for i in rows]), np.array([runs[i].u[k] for i in rows])
         return full.step(y, u, (firsts[rows] + k) * full.dt)
 
@@ -113,21 +114,14 @@ def savings(
     If the step overshoots, a parabola through its slope and its result gives the saving.
     """
     box = full.plant.problem.controls
-
-    def cost(run: FullRun) -> float:
-        if run.outcome is Outcome.BLOW_UP or full.is_over(run):
-            return full.cost(run)
-        return full.sum(run) + full.decay ** len(run.u) * law.value(
-            run.y[-1], (run.first + len(run.u)) * full.dt
-        )
-
+    cost = partial(cost_with_value, full, law)
     best = [
         Saving(0.0 if np.isfinite(one.gradients).all() else np.inf, run)
         for run, one in zip(runs, along, strict=True)
     ]
     open_rows = [i for i, saving in enumerate(best) if not saving.amount]
     for factor in _STEP_FACTORS:
-        changes = {i: _newton_step(box, runs[i].u, along[i], factor) for i in open_rows}
+        changes = {i: newton_step(box, runs[i].u, along[i], factor) for i in open_rows}
         slopes = {
             i: -(full.decay ** np.arange(len(change))) @ (change * along[i].gradients).sum(axis=1)
             for i, change in changes.items()
@@ -136,7 +130,7 @@ def savings(
             if slopes[i] <= negligible[i]:
                 best[i] = best[i]._replace(amount=max(best[i].amount, slopes[i] / 2))
         tried, open_rows = [i for i in open_rows if slopes[i] > negligible[i]], []
-        varied = _varied(full, law, [(runs[i], along[i], changes[i]) for i in tried]) if tried else []
+        varied = varied_runs(full, law, [(runs[i], along[i], changes[i]) for i in tried]) if tried else []
         for i, run in zip(tried, varied, strict=True):
             saved, slope, before = cost(runs[i]) - cost(run), slopes[i], best[i]
             estimate = (
@@ -152,6 +146,13 @@ def savings(
     return best
 
 
+def cost_with_value(full: FullModel, law: Feedback, run: FullRun) -> float:
+    """The law's value stands for what follows the run."""
+    if run.outcome is Outcome.BLOW_UP or full.is_over(run):
+        return full.cost(run)
+    return full.sum(run) + full.decay ** len(run.u) * law.value(run.y[-1], (run.first + len(run.u)) * full.dt)
+
+
 def _gains(law: Feedback, z: Array, u: Array, t: Array) -> tuple[Array, Array]:
     """The control Hessians, and the feedback of those controls that are off their bounds."""
     grid = law.grid
@@ -161,16 +162,19 @@ def _gains(law: Feedback, z: Array, u: Array, t: Array) -> tuple[Array, Array]:
     return hessians, -np.linalg.solve(blocks, couplings * free[:, :, None])
 
 
-def _newton_step(box: Box, u: Array, along: Linearisation, factor: float) -> Array:
+def newton_step(box: Box, u: Array, along: Linearisation, factor: float) -> Array:
+    """The change of each control that its own quadratic model, softened by ``factor``, asks for."""
     change = np.empty(u.shape)
     for k, (hessian, gradient) in enumerate(zip(along.hessians / factor, along.gradients, strict=True)):
         box_minimum(hessian, gradient, box.lower - u[k], box.upper - u[k], change[k])
     return change
 
 
-def _varied(
+def varied_runs(
     full: FullModel, law: Feedback, parts: list[tuple[FullRun, Linearisation, Array]]
 ) -> list[FullRun]:
+    """Each run again, with its controls changed and its states tracked."""
+
     def follow(k: int, rows: Array, y: Array, t: Array) -> Array:
         chosen = zip((parts[i] for i in rows), law.basis.coordinates(y), strict=True)
         return law.grid.box.clip(

@@ -24,7 +24,7 @@ from dolfhjb.models.plant import Plant
 from dolfhjb.models.terminal import TerminalCost
 from dolfhjb.reduction.snapshots import Snapshots, snapshot_steps
 
-_KEPT_ENTRIES = 50_000_000  # of the states whose stages are kept, so that the adjoint need not step again
+_KEPT_ENTRIES = 160_000_000  # of the states whose stages are kept, so that the adjoint need not step again
 _EXCURSION_STATES, _COMPARED_ENTRIES = 12, 1_000_000
 _CHECKED_STEPS = 16  # of each compiled run
 # (steps taken, which runs, their states, their times) -> controls
@@ -48,7 +48,7 @@ class FullRun(NamedTuple):
     u: Array
     step_costs: Array
     outcome: Outcome
-    #: The steps of the batch that it ran in, if they were kept for the adjoint.
+    #: The steps of the batch that it ran in, if they were kept for the adjoint. They hold parts of states.
     steps: Sequence[Step] = ()
 
 
@@ -122,6 +122,18 @@ class FullModel:
     def sum(self, run: FullRun) -> float:
         return float(self.decay ** np.arange(len(run.u)) @ run.step_costs)
 
+    def without_tails(self, runs: list[FullRun], negligible: Array) -> list[FullRun]:
+        """The runs, up to the step from which none has more than ``negligible`` left to pay, or to save."""
+        if not all(run.outcome is Outcome.SETTLED and (run.step_costs >= 0).all() for run in runs):
+            return runs
+        paid = [np.cumsum(self.decay ** np.arange(len(run.u)) * run.step_costs) for run in runs]
+        enough = np.array([self.cost(run) for run in runs]) - negligible
+        steps = 1 + max(int(np.searchsorted(*pair)) for pair in zip(paid, enough, strict=True))
+        return [
+            run._replace(y=run.y.head(steps + 1), u=run.u[:steps], step_costs=run.step_costs[:steps])
+            for run in runs
+        ]
+
     def snapshots(self, run: FullRun, count: int, costates: list[Array] | None = None) -> Snapshots:
         """``costates`` are the parts of those at ``snapshot_steps``."""
         steps = snapshot_steps(len(run.u), count)
@@ -181,7 +193,8 @@ class FullModel:
         count, controls = len(starts), len(self.plant.problem.controls)
         us, costs = np.empty((count, lengths.max(), controls)), np.empty((count, lengths.max()))
         ceilings = np.minimum(np.inf if ceilings is None else ceilings, np.full(count, np.finfo(float).max))
-        ys, kept = [SplitVectors(self.plant.system.partition, [start]) for start in starts], []
+        partition = self.plant.system.partition
+        ys, kept, ends = [SplitVectors(partition, [start]) for start in starts], [], partition.part(starts)
         outcomes, totals, look = [Outcome.LENGTH] * count, np.zeros(count), settling.least if settling else 0
         runs, y, k, first_steps = np.arange(count), starts, 0, firsts
         with Progress(self.plant.comm, "running the full model") as progress, np.errstate(all="ignore"):
@@ -191,10 +204,11 @@ class FullModel:
                 step = self.step(y, u, t)
                 costs[runs, k] = cost = step.cost()
                 y = step.end
-                for i, state in zip(runs.tolist(), y, strict=True):
-                    ys[i].append(state)
+                last, ends = ends, partition.part(y)
+                for i, end in zip(runs.tolist(), ends, strict=True):
+                    ys[i].parts.append(end)
                 if isinstance(step, Step) and (k + 1) * starts.size < _KEPT_ENTRIES:
-                    kept.append(step)
+                    kept.append(step.converted(partition.part, last, ends))
                 totals, k = totals + self.decay**k * cost, k + 1
                 going = (totals <= ceilings) & (lengths > k) & (not self.time_is_up())
                 settled = []
@@ -213,7 +227,7 @@ class FullModel:
                         outcomes[i] = Outcome.CEILING
                     elif i in settled:
                         outcomes[i] = Outcome.SETTLED
-                y, runs = y[going], runs[going]
+                y, ends, runs = y[going], ends[going], runs[going]
                 firsts, lengths, ceilings, totals = (
                     part[going] for part in (firsts, lengths, ceilings, totals)
                 )

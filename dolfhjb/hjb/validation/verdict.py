@@ -76,10 +76,11 @@ def _judge(
     runs = run(law.controls, values + _DIVERGED * np.maximum(np.abs(values), floors))
     sound = np.array([one.outcome in (Outcome.SETTLED, Outcome.LENGTH) for one in runs])
     costs = np.where(sound, [full.cost(one) for one in runs], np.inf)
-    along, least = linearise(full, law, runs, snapshots), {ADJOINT: costs.copy()}
-    rows = np.flatnonzero(sound)
     negligible = _NEGLIGIBLE_SLOPE[full.is_large] * settling.tolerance * np.maximum(np.abs(costs), floors)
-    found = savings(full, law, [runs[i] for i in rows], [along[i] for i in rows], negligible[rows])
+    heads = full.without_tails(runs, negligible) if full.is_large else runs
+    along, least = linearise(full, law, heads, snapshots), {ADJOINT: costs.copy()}
+    rows = np.flatnonzero(sound)
+    found = savings(full, law, [heads[i] for i in rows], [along[i] for i in rows], negligible[rows])
     least[ADJOINT][rows] -= [saving.amount for saving in found]
     # A rival that has cost more has lost, unless costs can be negative.
     ceilings = np.where([(one.step_costs >= 0).all() for one in runs], costs, np.inf)
