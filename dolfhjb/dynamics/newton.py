@@ -1,4 +1,8 @@
-"""States of rest, by Newton's method with Deuflhard's natural monotonicity test."""
+"""States of rest, by Newton's method with Deuflhard's natural monotonicity test.
+
+Where that fails, pseudo-transient continuation (Kelley and Keyes, 1998) brings it near. Long implicit Euler
+steps damp unstable oscillations too, so they find the steady flow that a simulation leaves.
+"""
 
 from collections.abc import Callable
 
@@ -6,35 +10,66 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.scales import Scales
-from dolfhjb.dynamics.system import Points, System
+from dolfhjb.dynamics.system import LinearPart, Points, System
 
 _ITERATIONS, _HALVINGS, _TOLERANCE = 30, 10, 1e-10
+_PSEUDO_STEPS, _FIRST_TIME_STEP = 80, 100.0
 _TIME_STEP = 1e9  # over the fastest rate. As it is finite, a conserved quantity keeps its value
 
 
 def state_of_rest(system: System, scales: Scales, guess: Points) -> Array | None:
     """None if the iteration fails. It communicates only if the system does."""
-    y = guess.y
     with np.errstate(all="ignore"):
-        for _ in range(_ITERATIONS):
-            correction = _newton_correction(system, scales, guess._replace(y=y))
-            step, weights = correction(y), np.maximum(scales.error_weights(y), scales.state)
-            if (largest := np.abs(step / weights).max()) <= _TOLERANCE:
-                return (y + step)[0]
-            size = np.linalg.norm(step / weights)
-            for share in 0.5 ** np.arange(_HALVINGS):
-                if np.linalg.norm(correction(y + share * step) / weights) < (1 - share / 4) * size:
-                    break
-            else:
-                return y[0] if largest <= np.sqrt(_TOLERANCE) else None  # only rounding may be left
-            y = y + share * step
+        if (found := _newton(system, scales, guess)) is not None:
+            return found
+        return _newton(system, scales, guess._replace(y=_continued(system, scales, guess)))
+
+
+def _newton(system: System, scales: Scales, guess: Points) -> Array | None:
+    y = guess.y
+    for _ in range(_ITERATIONS):
+        correction = _newton_correction(system, scales, guess._replace(y=y))
+        step, weights = correction(y), np.maximum(scales.error_weights(y), scales.state)
+        if (largest := np.abs(step / weights).max()) <= _TOLERANCE:
+            return (y + step)[0]
+        size = np.linalg.norm(step / weights)
+        for share in 0.5 ** np.arange(_HALVINGS):
+            if np.linalg.norm(correction(y + share * step) / weights) < (1 - share / 4) * size:
+                break
+        else:
+            return y[0] if largest <= np.sqrt(_TOLERANCE) else None  # only rounding may be left
+        y = y + share * step
     return None
+
+
+def _continued(system: System, scales: Scales, guess: Points) -> Array:
+    """Each step is as long as lets Newton's method for it contract."""
+    y, u, t = guess
+    rate = _fastest_rate(system, scales, system.linear_part(guess))
+    h = _FIRST_TIME_STEP / rate
+    for _ in range(_PSEUDO_STEPS):
+        solve = system.linear_part(guess._replace(y=y)).solver(h)
+        step = system.consistent(h * solve(system.force(y, u, t), False))
+        correction = system.consistent(solve(h * system.force(y + step, u, t) - system.mass(step), False))
+        weights = np.maximum(scales.error_weights(y), scales.state)
+        size, remainder = (np.linalg.norm(part / weights) for part in (step, correction))
+        if not remainder <= size / 2:
+            h /= 4
+            continue
+        y, h = y + step + correction, h * (8 if remainder <= size / 8 else 2)
+        if h * rate > _TIME_STEP:
+            break
+    return y
+
+
+def _fastest_rate(system: System, scales: Scales, linear: LinearPart) -> float:
+    move = system.consistent(scales.state * np.random.default_rng(0).standard_normal((1, system.size)))
+    return float(np.abs(system.solve_mass(linear.apply(move)) / scales.state).max() or 1.0)
 
 
 def _newton_correction(system: System, scales: Scales, at: Points) -> Callable[[Array], Array]:
     """With the Jacobian at one point."""
     linear = system.linear_part(at)
-    move = system.consistent(scales.state * np.random.default_rng(0).standard_normal(at.y.shape))
-    h = _TIME_STEP / (np.abs(system.solve_mass(linear.apply(move)) / scales.state).max() or 1.0)
+    h = _TIME_STEP / _fastest_rate(system, scales, linear)
     solve = linear.solver(h)
     return lambda y: system.consistent(h * solve(system.force(y, at.u, at.t), False))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.krogstad import BASES, TERMS, krogstad_matrices
@@ -52,25 +53,41 @@ def row_size(rows: Array) -> Array:
     return np.abs(rows).max(axis=1)
 
 
+def relative_size(rows: Array, weights: Array) -> Array:
+    """``row_size(rows / weights)``, with fewer passes over long rows."""
+    if weights.shape[1] == 1:
+        return np.maximum(rows.max(axis=1), -rows.min(axis=1)) / weights[:, 0]
+    shares = rows / weights
+    return np.abs(shares, out=shares).max(axis=1)
+
+
+def _sum(factors: tuple[float, ...], terms: tuple[Array, ...]) -> Array:
+    """Of the terms times their factors, by BLAS, which needs no temporary arrays."""
+    total = (factors[0] * terms[0]).ravel()
+    for factor, term in zip(factors[1:], terms[1:], strict=True):
+        total = daxpy(term.ravel(), total, a=factor) if total.size else total
+    return total.reshape(terms[0].shape)
+
+
 # A force should have died away if W expects it to change by the first share of itself. It has not if it
 # changed by less than the second share of that. The third is a move of the state that is more than rounding.
 EXPECTED_SHARE, CHANGED_SHARE, LEAST_MOVE = 0.8, 0.3, 1e-11
 
 
 def _too_stiff(
-    move: Array, force: Array, change: Array, expected: Array, weights: Array, masses: Array
+    move: Callable[[], Array], force: Array, change: Array, expected: Array, weights: Array, masses: Array
 ) -> Array:
     """Rows whose force, by W, should have died away over the move to a stage, and hardly changed.
 
     Such a W freezes the state, and damps the error estimate with it.
     """
     force_weights = weights * masses
-    size = row_size(expected / force_weights)
-    suspect = row_size(change / force_weights) < CHANGED_SHARE * size
+    size = relative_size(expected, force_weights)
+    suspect = relative_size(change, force_weights) < CHANGED_SHARE * size
     if not suspect.any():
         return suspect
-    suspect &= size > EXPECTED_SHARE * row_size(force / force_weights)
-    return suspect & (row_size(move / weights) > LEAST_MOVE)
+    suspect &= size > EXPECTED_SHARE * relative_size(force, force_weights)
+    return suspect & (relative_size(move(), weights) > LEAST_MOVE)
 
 
 class ExponentialScheme:
@@ -103,7 +120,7 @@ class ExponentialScheme:
             if not self._stiff:
                 return np.zeros(len(y), bool)
             change = remainders[1] + linear[0]
-            return _too_stiff(stages[1] - y, remainders[0], change, linear[0], weights, self._masses)
+            return _too_stiff(lambda: stages[1] - y, remainders[0], change, linear[0], weights, self._masses)
 
         return Attempt(
             stages[:4], stages[4], lambda weights, _: row_size((stages[4] - stages[3]) / weights), frozen
@@ -148,24 +165,26 @@ class ImplicitScheme:
     def advance(self, force: StageMap, y: Array) -> Attempt:
         h, first = self._h, force(0, y)
         slope = self._solve(first, False)
-        stage, linear_force = y + _GAMMA * h * slope, self._mass(slope)
-        second = force(1, stage)
-        correction = (second - linear_force) / (2 * _GAMMA)
-        end = y + h * self._solve(_GAMMA * first + (1 - _GAMMA) * linear_force + correction, False)
+        stage, linear_force = _sum((1.0, _GAMMA * h), (y, slope)), self._mass(slope)
+        second, share = force(1, stage), 1 / (2 * _GAMMA)
+        load = _sum((_GAMMA, 1 - _GAMMA - share, share), (first, linear_force, second))
+        end = _sum((1.0, h), (y, self._solve(load, False)))
 
         def error(weights: Array, allowed: float) -> Array:
-            rough = end - y - h * slope
-            estimate = row_size(rough / weights)
+            rough = _sum((1.0, -1.0, -h), (end, y, slope))
+            estimate = relative_size(rough, weights)
             doubtful = np.isfinite(estimate) & (estimate > allowed)
             if doubtful.any():
                 # A solve filters out stiff transients, which are damped and need no resolving. The errors of
                 # a symmetric W all die with their modes, whereas those in the phase of a wave add up.
-                load = h * correction[doubtful] if self._symmetric else self._mass(rough[doubtful])
-                estimate[doubtful] = row_size(self._solve(load, False) / weights[doubtful])
+                correction = h * share * (second[doubtful] - linear_force[doubtful])
+                filtered = self._solve(correction if self._symmetric else self._mass(rough[doubtful]), False)
+                estimate[doubtful] = relative_size(filtered, weights[doubtful])
             return estimate
 
         def frozen(weights: Array) -> Array:
-            return _too_stiff(stage - y, first, second - first, linear_force - first, weights, self._masses)
+            changes = second - first, linear_force - first
+            return _too_stiff(lambda: stage - y, first, *changes, weights, self._masses)
 
         return Attempt([y, stage, end], end, error, frozen)
 

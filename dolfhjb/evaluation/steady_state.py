@@ -17,7 +17,7 @@ from dolfhjb.models.plant import plant_of, states_at
 def steady_state(model: ControlledModel, guess: Any, *, control: Any = None, parameters: Any = None) -> Array:
     """A state at which the model rests, whether that is stable or not. Collective.
 
-    It solves f(y, u, 0) = 0 by a damped Newton's method.
+    It solves f(y, u, 0) = 0 by a damped Newton's method, and if that fails, by pseudo-transient continuation.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def steady_state(model: ControlledModel, guess: Any, *, control: Any = None, par
         found = state_of_rest(plant.system, plant.scales, Points(y, u[None], np.zeros(1)))
     if found is None:
         raise InputError(
-            "Newton's method finds no state of rest from this guess. Give a nearer one, such as the mean "
-            "of a simulation, or the steady state at a higher viscosity."
+            "There is no state of rest to be found from this guess. Give a nearer one, such as the mean "
+            "of a simulation."
         )
     return found[: plant.size - len(plant.problem.parameters)]

@@ -12,6 +12,8 @@ from petsc4py import PETSc
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, lasting
 from dolfhjb._support.partition import Partition
+from dolfhjb.fem.split_matrix import petsc_matrix
+from dolfhjb.fem.substructuring import Substructures
 
 Product = Callable[[Array, bool], Array]
 
@@ -26,8 +28,9 @@ FACTORED_ON_EACH_RANK = {1: 10_000_000, 2: 500_000, 3: 5_000}
 class PetscSolver:
     """Factors a sparse matrix. Collective.
 
-    The inverse of M - shift W falls off exponentially with distance. So where the ranks' parts are wider than
-    its reach, each factors its own with an overlap, and one step of restricted additive Schwarz is a solve.
+    A large definite matrix on up to a few ranks goes to ``Substructures``. Otherwise, the inverse of
+    M - shift W falls off exponentially with distance. So where the ranks' parts are wider than its reach,
+    each factors its own with an overlap, and one step of restricted additive Schwarz is a solve.
 
     Given ``product(rows, transpose)``, it solves with that operator by GMRES, preconditioned by the factors.
     A row that cannot be solved for comes back as NaN.
@@ -41,7 +44,13 @@ class PetscSolver:
         matrix = (scipy.sparse.diags(self._unit) @ matrix @ scipy.sparse.diags(self._unit)).tocsr()
         self._symmetric = abs(matrix - matrix.T).max() <= 1e-14 * abs(matrix).max()
         layers = size ** (1 / mesh.topology.dim) / comm.size
-        if comm.size > 1 and size >= SPLIT_FROM and reach < layers / 2 and product is None:
+        is_split = size >= SPLIT_FROM and product is None
+        self._substructures: Substructures | None = None
+        is_flat = mesh.topology.dim < 3  # in 3D, SuperLU is far slower than MUMPS
+        if is_split and is_flat and self._symmetric and (parts := Substructures(comm, matrix)).is_usable:
+            self._partition, self._substructures = Partition(comm, size), parts
+            return
+        if is_split and comm.size > 1 and reach < layers / 2:
             self._set_up(comm, matrix, None, "petsc", math.ceil(reach))
             if self._is_accurate():
                 return
@@ -54,10 +63,13 @@ class PetscSolver:
     def solve(self, rows: Array, transpose: bool) -> Array:
         own = self._partition.own
         result = np.full((len(rows), own.stop - own.start), np.nan)
-        # PETSc's transposed solve is three times slower.
-        solve = self._ksp.solveTranspose if transpose and not self._symmetric else self._ksp.solve
         for k in np.flatnonzero(np.isfinite(rows).all(axis=1)):
+            if self._substructures:
+                result[k] = self._substructures.solve(rows[k] * self._unit) * self._unit[own]
+                continue
             np.multiply(rows[k, own], self._unit[own], out=self._load.array)
+            # PETSc's transposed solve is three times slower.
+            solve = self._ksp.solveTranspose if transpose and not self._symmetric else self._ksp.solve
             solve(self._load, self._solution)
             if self._ksp.getConvergedReason() > 0:
                 np.multiply(self._solution.array_r, self._unit[own], out=result[k])
@@ -66,22 +78,16 @@ class PetscSolver:
     def _set_up(
         self, comm: Comm, matrix: Any, product: Product | None, package: str, overlap: int = 0
     ) -> None:
-        # On several ranks, petsc4py puts off destroying a dropped object until all ranks call this.
-        PETSc.garbage_cleanup(comm)
-        self._partition = Partition(comm, matrix.shape[0])
-        own = matrix[self._partition.own].sorted_indices()
-        sizes, csr = (
-            [own.shape] * 2,
-            (own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data),
-        )
-        factored = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+        self._partition, factored = Partition(comm, matrix.shape[0]), petsc_matrix(comm, matrix)
         self._solution, self._load = factored.createVecs()
         self._ksp = PETSc.KSP().create(comm)
         if product is None:
             self._ksp.setOperators(factored)
             self._ksp.setType("preonly")
         else:
-            shell = PETSc.Mat().createPython(sizes, _Shell(self._partition, product, self._unit), comm=comm)
+            shell = PETSc.Mat().createPython(
+                factored.getSizes(), _Shell(self._partition, product, self._unit), comm=comm
+            )
             shell.setUp()
             self._ksp.setOperators(shell, factored)
             self._ksp.setType("gmres")

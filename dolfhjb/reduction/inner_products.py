@@ -84,12 +84,13 @@ def observability_gramian(
 
 def sparse_energies(system: Any, scales: Scales, at: Points) -> Iterator[InnerProduct]:
     """What the energy of a finite element model is likely to be, where it is too large for a Gramian."""
-    size, mass, factors = system.size, system.mass_matrix, scipy.sparse.diags(_field_factors(system, scales))
+    mass, hessian = system.whole_matrices()
+    size, factors = system.size, scipy.sparse.diags(_field_factors(system, scales))
     floor = _REGULARISATION**2 * factors @ mass @ factors  # it must not spoil a balance between large terms
     energies = [
         mass,
-        _mechanical_energy(system, at),
-        scipy.sparse.csr_matrix(system.cost_terms.matrix)[:size, :size],
+        _mechanical_energy(system, mass, at),
+        scipy.sparse.csr_matrix(hessian)[:size, :size],
     ]
     typical = scales.state * np.random.default_rng(0).choice([-1, 1], size)
     for energy in energies:
@@ -104,9 +105,9 @@ def _field_factors(system: System, scales: Scales) -> Array:
     return factors
 
 
-def _mechanical_energy(system: Any, at: Points) -> Any:
+def _mechanical_energy(system: Any, mass: Any, at: Points) -> Any:
     """d' K d / a + v' M v, if some fields d obey d' = a v for other fields v, and M v' = -K d + ..."""
-    jacobian, mass = system.sparse_jacobian(at), system.mass_matrix
+    jacobian = system.sparse_jacobian(at)
     pairs = []
     for d in system.fields:
         for v in (v for v in system.fields if v is not d and len(v) == len(d)):

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.scales import balanced
 from dolfhjb.dynamics.system import LinearPart
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.petsc_solver import PetscSolver
+from dolfhjb.fem.split_matrix import whole
 from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.products import multiplier
 
@@ -38,18 +38,18 @@ class PetscLinearPart(LinearPart):
     def __init__(
         self,
         order: DofOrder,
-        mass: scipy.sparse.csr_matrix,
-        matrix: scipy.sparse.csr_matrix,
+        mass: Any,
+        matrix: Any,
         fractional: FractionalOperator | None,
     ) -> None:
         self._mesh, self._mass, self._matrix, self._fractional = order.space.mesh, mass, matrix, fractional
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
-        product = ((self._matrix.T if transpose else self._matrix) @ rows.T).T
+        product = rows @ self._matrix if transpose else (self._matrix @ rows.T).T
         return product if self._fractional is None else product - self._fractional.apply(rows)
 
     def solver(self, shift: float) -> Callable[[Array, bool], Array]:
-        mass, sparse = self._mass, self._mass - shift * self._matrix
+        mass, sparse = self._mass, whole(self._mass) - shift * whole(self._matrix)
         if self._fractional is None:
             return PetscSolver(self._mesh, sparse).solve
 

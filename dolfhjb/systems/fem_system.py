@@ -1,7 +1,7 @@
 """The full system of a finite element model."""
 
 import copy
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from dolfhjb._support.parallel import SerialComm, shared_errors, summed
 from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, System
 from dolfhjb.fem.dof_order import DofOrder
+from dolfhjb.fem.split_matrix import SplitMatrix, whole
 from dolfhjb.systems.element_sum import ElementSum
 from dolfhjb.systems.fem_linear_part import DenseLinearPart, PetscLinearPart
 from dolfhjb.systems.fractional_operator import FractionalOperator
-from dolfhjb.systems.products import multiplier, sparse_products
+from dolfhjb.systems.products import multiplier, transposed_multiplier
 from dolfhjb.systems.semilinear import Semilinear, Terms
 
 # Up to this many unknowns, every rank holds the whole model, and solves with dense matrices.
@@ -32,8 +33,9 @@ def is_large(order: DofOrder) -> bool:
 class FiniteElementSystem(Semilinear, System):
     """M y' = force - fractional y.
 
-    Sparse matrices and the data are whole on every rank, as states are. Each rank passes the sums over its
-    own elements. In a large model, those, the fractional operator and the solves stay split over the ranks.
+    Each rank passes whole sparse matrices, and the sums over its own elements. A small model is then made
+    whole on every rank. In a large one, the matrices, the sums, the fractional operator and the solves are
+    split.
     """
 
     def __init__(
@@ -47,15 +49,15 @@ class FiniteElementSystem(Semilinear, System):
         may_split: bool = True,
     ) -> None:
         self.comm, self.collective = order.comm, may_split and is_large(order)
-        self._order, self.mass_matrix = order, mass
+        self._order = order
         self.fields = tuple(np.flatnonzero(order.components == i) for i in np.unique(order.components))
         self.sharing = self.comm if self.collective else SerialComm()
         self.partition = Partition(self.sharing, order.size)
-        self._times_mass = self._multiplier(mass)
+        self.mass_matrix, self._mass_diagonal = self._stored(mass), mass.diagonal()
+        self._times_mass = multiplier(self.mass_matrix)
         if fractional is not None and (load := fractional.exterior_load).any():
             force = Terms(force.matrix, force.data.mapped(lambda row: row - load), force.sums)
-        if not self.collective:
-            force, cost = (self._whole(terms) for terms in (force, cost))
+        force, cost = self._held(force), self._held(cost)
         if fractional is not None and not self.collective:
             with shared_errors(self.comm):
                 require_memory(
@@ -68,15 +70,13 @@ class FiniteElementSystem(Semilinear, System):
             fractional.matrix = fractional.dense()
         self.fractional = fractional
         super().__init__(problem, force, cost)
-        self._times_force_transposed = self._multiplier(force.matrix.T)
+        self._times_force_transposed = transposed_multiplier(force.matrix)
         self._mass_solver: Any = None
         self._usual_linear_part: LinearPart | None = None
 
     def with_cost(self, cost: Terms) -> "FiniteElementSystem":
         other = copy.copy(self)
-        Semilinear.__init__(
-            other, self.problem, self.force_terms, cost if self.collective else self._whole(cost)
-        )
+        Semilinear.__init__(other, self.problem, self.force_terms, self._held(cost))
         return other
 
     def force(self, y: Array, u: Array, t: Array) -> Array:
@@ -106,7 +106,7 @@ class FiniteElementSystem(Semilinear, System):
         return self._times_mass(rows)
 
     def mass_diagonal(self) -> Array:
-        return self.mass_matrix.diagonal()
+        return self._mass_diagonal.copy()
 
     def solve_mass(self, rows: Array) -> Array:
         if self._mass_solver is None:
@@ -117,20 +117,24 @@ class FiniteElementSystem(Semilinear, System):
             )
         return self._mass_solver(rows, False)
 
-    def _multiplier(self, matrix: Any) -> Callable[[Array], Array]:
-        """Each rank forms its part of a product."""
-        if self.sharing.size == 1:
-            return multiplier(matrix)
-        columns = Partition(self.sharing, matrix.shape[1])
-        own = scipy.sparse.csr_matrix(matrix.T)[columns.own]
-        return lambda rows: columns.whole(sparse_products(own, rows))
+    def _stored(self, matrix: Any) -> Any:
+        return matrix if self.sharing.size == 1 else SplitMatrix(self.sharing, matrix)
 
-    def _whole(self, terms: Terms) -> Terms:
+    def _held(self, terms: Terms) -> Terms:
+        """As this rank keeps them."""
+        if self.collective:
+            return replace(terms, matrix=self._stored(terms.matrix))
         return Terms(terms.matrix, terms.data, [part.gathered(self.comm) for part in terms.sums])
+
+    def _quadratic_form(self, w: Array) -> Array:
+        matrix = self.cost_terms.matrix
+        return matrix.quadratic_form(w) if isinstance(matrix, SplitMatrix) else super()._quadratic_form(w)
 
     def _data(self, terms: Terms, t: Array) -> Array:
         if not (self.collective and terms.data.varies):
             return terms.data(t)
+        if terms.shared_data:
+            return terms.shared_data(t)
         with shared_errors(self.comm):  # a new time calls the user's source or target
             return terms.data(t)
 
@@ -139,6 +143,10 @@ class FiniteElementSystem(Semilinear, System):
             total = super()._total(method, sums, *batch)
         return summed(self.sharing, total)
 
+    def whole_matrices(self) -> tuple[Any, Any]:
+        """The mass, and the Hessian of the cost's quadratic part."""
+        return whole(self.mass_matrix), whole(self.cost_terms.matrix)
+
     def sparse_jacobian(self, at: Points) -> Any:
         """The force's derivative by the state, but for a fractional term that is kept apart."""
         nonlinear = scipy.sparse.csr_matrix(self.force_terms.matrix.shape)
@@ -146,12 +154,13 @@ class FiniteElementSystem(Semilinear, System):
             with np.errstate(all="ignore"):
                 nonlinear = self._total("jacobian_matrix", self.force_terms.sums, np.hstack(at[:2]), at.t)
             nonlinear.data[~np.isfinite(nonlinear.data)] = 0.0  # any W is consistent
-        return scipy.sparse.csr_matrix((nonlinear + self.force_terms.matrix)[: self.size].T)
+        return scipy.sparse.csr_matrix((nonlinear + whole(self.force_terms.matrix))[: self.size].T)
 
     def _linear_part(self, at: Points) -> LinearPart:
         jacobian = self.sparse_jacobian(at)
         if self.fractional is not None and self.fractional.matrix is not None:
-            return DenseLinearPart(self.mass_matrix.toarray(), jacobian.toarray() - self.fractional.matrix)
+            mass = whole(self.mass_matrix).toarray()
+            return DenseLinearPart(mass, jacobian.toarray() - self.fractional.matrix)
         if self.collective:
-            return PetscLinearPart(self._order, self.mass_matrix, jacobian, self.fractional)
+            return PetscLinearPart(self._order, self.mass_matrix, self._stored(jacobian), self.fractional)
         return DenseLinearPart(self.mass_matrix.toarray(), jacobian.toarray())

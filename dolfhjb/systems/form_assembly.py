@@ -1,13 +1,12 @@
 """Turn the forms of a model into the terms of its system."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.parallel import summed
+from dolfhjb._support.parallel import Comm, SerialComm, shared_errors, summed
 from dolfhjb.errors import InputError
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.forms.diagnosis import compiling
@@ -34,14 +33,16 @@ def assemble_terms(name: str, form: Any, order: DofOrder, symbols: Symbols) -> T
         # The gradient of a quadratic cost is affine, so it is assembled as a force is.
         term = with_gradient(term) if is_cost else term
         matrix += term.jacobian_matrix(origin, np.zeros(1))
-        if varies:  # a reduced model asks for new times on one rank alone
-            timed.append(term.gathered(comm))
+        if varies:
+            timed.append(term)
         else:
             steady += term.value(origin, np.zeros(1))[0]
     matrix, steady = summed(comm, matrix), summed(comm, steady)
     _require_finite(name, matrix.data)
-    data = TimeTable(_data_in_time(name, steady, timed, origin), bool(timed))
-    return Terms(matrix[:, :width] if is_cost else matrix, data, nonlinear)
+    # A reduced model asks for new times on one rank alone.
+    data = _data_in_time(SerialComm(), name, steady, [term.gathered(comm) for term in timed], origin)
+    shared = _data_in_time(comm, name, steady, timed, origin) if timed and comm.size > 1 else None
+    return Terms(matrix[:, :width] if is_cost else matrix, data, nonlinear, shared)
 
 
 def _compiled(name: str, form: Any, order: DofOrder, symbols: Symbols) -> list[tuple[bool, bool, ElementSum]]:
@@ -54,15 +55,15 @@ def _compiled(name: str, form: Any, order: DofOrder, symbols: Symbols) -> list[t
     return result
 
 
-def _data_in_time(
-    name: str, steady: Array, timed: list[ElementSum], origin: Array
-) -> Callable[[float], Array]:
+def _data_in_time(comm: Comm, name: str, steady: Array, timed: list[ElementSum], origin: Array) -> TimeTable:
     def evaluate(t: float) -> Array:
-        values = steady + sum(term.value(origin, np.array([t]))[0] for term in timed)
+        with shared_errors(comm):
+            own = sum(term.value(origin, np.array([t]))[0] for term in timed)
+        values = steady + summed(comm, own)
         _require_finite(f"{name} at t = {t:g}", values)
         return values
 
-    return evaluate
+    return TimeTable(evaluate, bool(timed))
 
 
 def _require_finite(name: str, values: Array) -> None:

@@ -21,12 +21,19 @@ def multiplier(matrix: Any) -> Callable[[Array], Array]:
             transposed = matrix.T
             return lambda rows: sparse_products(transposed, rows)
         matrix = matrix.toarray()
+    elif not isinstance(matrix, np.ndarray):
+        return matrix.__rmatmul__
     dense = np.ascontiguousarray(matrix)
     if dense.size < _LARGE:
         return lambda rows: rows.dot(dense)
     return lambda rows: (
         _by_blocks(np.array(rows, order="C"), dense) if 1 < len(rows) <= _FEW_ROWS else rows.dot(dense)
     )
+
+
+def transposed_multiplier(matrix: Any) -> Callable[[Array], Array]:
+    """``rows @ matrix.T``."""
+    return multiplier(matrix.T) if hasattr(matrix, "T") else lambda rows: (matrix @ rows.T).T
 
 
 def sparse_products(matrix: Any, rows: Array) -> Array:

@@ -1,6 +1,5 @@
 """The shape that finite element models and their reductions share. w is a state followed by its control."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,13 +19,15 @@ class Terms:
     matrix: Any
     data: TimeTable
     sums: list[ElementSum] = field(default_factory=list)
+    #: The same data, found by all ranks together, if that is faster.
+    shared_data: TimeTable | None = None
 
 
 class Semilinear(Dynamics):
     def __init__(self, problem: ControlSetting, force: Terms, cost: Terms) -> None:
         self.problem, self.size = problem, force.matrix.shape[1]
         self.force_terms, self.cost_terms, self.affine = force, cost, not force.sums
-        self._times_force, self._times_half_hessian = map(self._multiplier, (force.matrix, cost.matrix / 2))
+        self._times_force, self._times_hessian = multiplier(force.matrix), multiplier(cost.matrix)
 
     def force(self, y: Array, u: Array, t: Array) -> Array:
         w = np.concatenate((y, u), axis=1)
@@ -38,22 +39,20 @@ class Semilinear(Dynamics):
 
     def cost(self, y: Array, u: Array, t: Array) -> Array:
         w, data = np.concatenate((y, u), axis=1), self._data(self.cost_terms, t)
-        slope = self._times_half_hessian(w)
-        slope += data[..., :-1]
-        cost = np.einsum("ni,ni->n", slope, w) + data[..., -1]
+        cost = self._quadratic_form(w) / 2 + np.einsum("...i,...i", data[..., :-1], w) + data[..., -1]
         if self.cost_terms.sums:
             cost += self._total("value", self.cost_terms.sums, w, t)[:, 0]
         return cost
 
     def cost_gradient(self, y: Array, u: Array, t: Array) -> Array:
         w = np.concatenate((y, u), axis=1)
-        gradient = 2 * self._times_half_hessian(w) + self._data(self.cost_terms, t)[..., :-1]
+        gradient = self._times_hessian(w) + self._data(self.cost_terms, t)[..., :-1]
         if self.cost_terms.sums:
             gradient += self._total("pullback", self.cost_terms.sums, w, t, np.ones((len(w), 1)))
         return gradient
 
-    def _multiplier(self, matrix: Any) -> Callable[[Array], Array]:
-        return multiplier(matrix)
+    def _quadratic_form(self, w: Array) -> Array:
+        return np.einsum("ni,ni->n", self._times_hessian(w), w)
 
     def _data(self, terms: Terms, t: Array) -> Array:
         return terms.data(t)
