@@ -21,7 +21,8 @@ from system_checks import (
 from ufl import dS, dx, grad, inner
 
 import dolfhjb
-from dolfhjb.fem import compat, petsc_solver
+from dolfhjb.fem import compat
+from dolfhjb.fem.sparse import petsc_solver
 from dolfhjb.reduction.sparse_weights import sparse_weights
 
 

@@ -10,8 +10,8 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.scales import balanced
 from dolfhjb.dynamics.system import LinearPart
 from dolfhjb.fem.dof_order import DofOrder
-from dolfhjb.fem.petsc_solver import PetscSolver
-from dolfhjb.fem.split_matrix import whole
+from dolfhjb.fem.sparse.petsc_solver import PetscSolver
+from dolfhjb.fem.sparse.split_matrix import whole
 from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.products import multiplier
 

@@ -14,7 +14,7 @@ from dolfhjb._support.parallel import SerialComm, shared_errors, summed
 from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, System
 from dolfhjb.fem.dof_order import DofOrder
-from dolfhjb.fem.split_matrix import SplitMatrix, whole
+from dolfhjb.fem.sparse.split_matrix import SplitMatrix, whole
 from dolfhjb.systems.element_sum import ElementSum
 from dolfhjb.systems.fem_linear_part import DenseLinearPart, PetscLinearPart
 from dolfhjb.systems.fractional_operator import FractionalOperator

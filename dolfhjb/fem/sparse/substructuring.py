@@ -13,8 +13,8 @@ from mpi4py import MPI
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, shared_errors, summed
 from dolfhjb._support.partition import Partition
-from dolfhjb.fem.cholesky import backward, cholesky, forward
-from dolfhjb.fem.split_matrix import petsc_matrix
+from dolfhjb.fem.sparse.cholesky import backward, cholesky, forward
+from dolfhjb.fem.sparse.split_matrix import petsc_matrix
 
 _FILL = 40  # entries of a factor for each unknown, in 2D. The dense interface may hold as many as that factor
 

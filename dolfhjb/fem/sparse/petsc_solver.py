@@ -12,8 +12,8 @@ from petsc4py import PETSc
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, lasting
 from dolfhjb._support.partition import Partition
-from dolfhjb.fem.split_matrix import petsc_matrix
-from dolfhjb.fem.substructuring import Substructures
+from dolfhjb.fem.sparse.split_matrix import petsc_matrix
+from dolfhjb.fem.sparse.substructuring import Substructures
 
 Product = Callable[[Array, bool], Array]
 
