@@ -133,6 +133,15 @@ def test_the_steady_wake_has_the_published_drag_and_eigenvalue():
 
 @pytest.mark.serial
 @pytest.mark.slow
+def test_a_steady_wake_beyond_the_reach_of_newtons_method_is_found(tmp_path):
+    make_meshes.write(make_channel.channel(1.9), tmp_path / "coarse.msh")
+    model, steady = cylinder_wake.make_model(tmp_path / "coarse.msh", reynolds=160)
+    run = dolfhjb.simulate(model, lambda y, t: 0.0, steady, 0.1, dt=0.05)
+    assert run.y[-1] == pytest.approx(steady, abs=1e-7) and np.abs(steady).max() > 1.5
+
+
+@pytest.mark.serial
+@pytest.mark.slow
 def test_a_small_wake_is_calmed(tmp_path):
     """A coarse mesh, and a final time soon after the vortices stop forming."""
     make_meshes.write(make_channel.channel(1.9), tmp_path / "coarse.msh")
@@ -147,3 +156,5 @@ def test_a_small_wake_is_calmed(tmp_path):
         model, start, dt=dt, horizon=horizon, finite=True, guess=0.0, tolerance=1e-3
     )
     assert controller.converged and run.cost < 1.02 * best.cost < 0.95 * free.cost
+    tracked = dolfhjb.open_loop_optimum(model, start, dt=dt, horizon=horizon, finite=True)
+    assert tracked.cost == pytest.approx(best.cost, rel=3e-3)  # along closed loops, and by plain shooting

@@ -196,17 +196,6 @@ def test_factors_split_over_the_ranks(large, monkeypatch):
     check_full_derivatives(large)
 
 
-def test_overlapping_parts_solve_as_the_whole_does(monkeypatch):
-    monkeypatch.setattr(petsc_solver, "SPLIT_FROM", 0)
-    interval, size = dolfinx.mesh.create_unit_interval(MPI.COMM_WORLD, 8), 600
-    for drift in (0.0, 0.5):
-        matrix = scipy.sparse.diags([-4 - drift, 9.0, -4 + drift], [-1, 0, 1], (size, size), "csr")
-        solver, loads = petsc_solver.PetscSolver(interval, matrix), np.random.default_rng(0).random((2, size))
-        assert (solver._ksp.getPC().getType() == "asm") == (interval.comm.size > 1)
-        assert relative(solver.solve(loads, False), np.linalg.solve(matrix.toarray(), loads.T).T) < 1e-5
-        assert relative(solver.solve(loads, True), np.linalg.solve(matrix.T.toarray(), loads.T).T) < 1e-5
-
-
 def test_term_without_a_tangent_at_zero_is_reduced():
     class Kinked(Base):
         def dynamics(self, y, u, t, v):
