@@ -112,7 +112,7 @@ def plot_forces(runs, forces, path):
     for panel, label in zip(panels, ["drag coefficient", "lift coefficient", "flux Q"], strict=True):
         panel.set_ylabel(label)
     panels[-1].set_xlabel("t")
-    panels[0].legend(ncol=2)
+    panels[0].legend(ncol=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     figure.savefig(path, dpi=130)
 
 

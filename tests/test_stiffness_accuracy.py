@@ -141,8 +141,9 @@ def test_the_poisson_demo(tmp_path):
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("s", [0.03, 0.5, 0.9])
-def test_single_precision_spends_little_of_the_tolerance(s, monkeypatch):
-    mixed = stiffness(*ball(3, 5), s)
+@pytest.mark.parametrize(("dimension", "s"), [(3, 0.03), (3, 0.5), (3, 0.9), (2, 0.5), (2, 0.9)])
+def test_single_precision_spends_little_of_the_tolerance(dimension, s, monkeypatch):
+    mesh, allowed = (ball(3, 5), 5e-6) if dimension == 3 else (cube(2, 30, shake=0.25), 2e-6)
+    mixed = stiffness(*mesh, s)
     monkeypatch.setattr("dolfhjb.fractional.near.blocks.in_single_precision", lambda *_: None)
-    assert 0 < energy_error(mixed, stiffness(*ball(3, 5), s)) < 5e-6
+    assert 0 < energy_error(mixed, stiffness(*mesh, s)) < allowed

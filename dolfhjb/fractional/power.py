@@ -4,6 +4,7 @@ A squared distance x < 2 is a mantissa times a product of factors 2**-(2**k), on
 its exponent. So a power of x is a polynomial in the mantissa, followed by one multiply-add for each bit.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from numba import types
 from numba.core.cgutils import unpack_tuple
 from numba.extending import intrinsic
 from numpy.polynomial import Chebyshev, Polynomial
+
+from dolfhjb._support.arguments import Array
 
 PowerTable = tuple[tuple[float, ...], tuple[float, ...], tuple[float, ...], bool]
 
@@ -41,14 +44,18 @@ def power_table(
     multiplies the result by ``r**2``.
     """
     grow = np.expm1 if minus_one else np.exp
-    fit = Chebyshev.interpolate(
-        lambda t: grow(exponent / 2 * np.log(1.5 + t)), precision.terms - 1, (-0.5, 0.5)
+    terms = factor * fitted_terms(
+        lambda t: grow(exponent / 2 * np.log(1.5 + t)), precision.terms, (-0.5, 0.5)
     )
-    terms = factor * np.array(fit.convert(kind=Polynomial).coef, float)
-    terms = np.pad(terms, (0, precision.terms - len(terms)))
     octaves = -exponent * 2.0 ** np.arange(-1, precision.bits - 1)
     shifts = factor * np.expm1(octaves * np.log(2)) * minus_one
     return tuple(terms.tolist()), tuple((2**octaves).tolist()), tuple(shifts.tolist()), squared
+
+
+def fitted_terms(function: Callable[[Array], Array], count: int, interval: Any) -> Array:
+    """The coefficients of Chebyshev's interpolant, from the constant up."""
+    terms = Chebyshev.interpolate(function, count - 1, interval).convert(kind=Polynomial).coef
+    return np.pad(np.array(terms, float), (0, count - len(terms)))
 
 
 @intrinsic

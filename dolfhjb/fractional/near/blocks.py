@@ -50,9 +50,11 @@ class NearField:
         function = facet_kernel(layout.hats.dimension, layout.s, layout.precision)
         rule = _common_rule(layout, self._facets, function)
         close_rules = pair_rules(self._facets.corners.shape[1])
-        is_coarse = layout.hats.dimension == 3 and layout.precision == COARSE
+        # The kernel with r**2 grows so fast that rounding in single precision would take all of tol.
+        is_coarse = layout.precision == COARSE and not function.squared
         single = in_single_precision(rule, close_rules, function.homogeneity) if is_coarse else None
-        self._tools = self._facets, function, rule, close_rules, single, workspace(self._facets, rule)
+        work = workspace(self._facets, rule, close_rules)
+        self._tools = self._facets, function, rule, close_rules, single, work
         self._slots = np.zeros(layout.hats.count, np.int64)
         counts = np.diff(self._runs[self._first_runs]).astype(float)
         close_cost = _CLOSE_COST[layout.hats.dimension]

@@ -16,14 +16,8 @@ from dolfhjb.fractional.compiled import LANES, lean_kernel
 from dolfhjb.fractional.layout import ALL_DIGITS
 from dolfhjb.fractional.near import pair_stack
 from dolfhjb.fractional.near.facets import FacetKernel
-from dolfhjb.fractional.near.pair_stack import COUNT, DIGITS, WEIGHT, Counts, difference
-from dolfhjb.fractional.near.single_precision import (
-    LEAST_RATIO,
-    MOST_RATIO,
-    SINGLE_DIGITS,
-    SingleRule,
-    pair_mean,
-)
+from dolfhjb.fractional.near.pair_stack import COUNT, DIGITS, WEIGHT
+from dolfhjb.fractional.near.single_precision import WIDE_DIGITS, SingleRule, pair_mean
 from dolfhjb.fractional.power import PowerTable, power
 
 _MOST_PIECES = 2_000_000
@@ -48,6 +42,7 @@ def pair_rules(corners: int) -> PairRules:
         block[:first, :size] = np.repeat(x.T, len(w), axis=1)
         block[2 : 2 + second, :size] = np.tile(y.T, len(v))
         block[4, :size] = np.outer(v, w).ravel()
+        block[:4, size:] = block[:4, :1]  # the filling has no weight, and stays in the range of the rest
         blocks.append(block)
         spans[first, second, degree] = stop, stop + block.shape[1]
         stop += block.shape[1]
@@ -70,6 +65,7 @@ def close_mean(
     rules: PairRules,
     single: SingleRule | None,
     stack: Array,
+    scratch: Array,
 ) -> float:
     """The mean over facets e and f, to within ``factor * exp(-digits)``, or NaN if that takes too long.
 
@@ -84,24 +80,28 @@ def close_mean(
     top, total = np.intp(0), 0.0
     for _ in range(_MOST_PIECES):
         counts = int(stack[top, COUNT]), int(stack[top, COUNT + 1])
-        shared = pair_stack.shared_corner(stack, top, counts)
+        start, first_radius, first_spread = pair_stack.ball_around(stack, top, np.intp(0), counts[0])
+        end, second_radius, second_spread = pair_stack.ball_around(stack, top, np.intp(1), counts[1])
+        link = math.sqrt((end[0] - start[0]) ** 2 + (end[1] - start[1]) ** 2 + (end[2] - start[2]) ** 2)
+        square, radii = link**2 + first_spread + second_spread, first_radius + second_radius
+        # The factor allows for rounding where the balls just touch.
+        shared = pair_stack.shared_corner(stack, top, counts) if link <= 1.01 * radii else (-1, -1)
         if shared[0] >= 0:
             stack[top, WEIGHT] /= counts[0] + counts[1] - 2 + function.homogeneity
-            if function.offset:
-                mean = pair_stack.mean_square(stack, top, counts) if function.squared else 1.0
-                total -= stack[top, WEIGHT] * function.offset * mean
+            total -= stack[top, WEIGHT] * function.offset * (square if function.squared else 1.0)
             top = pair_stack.remove_corner(stack, top, counts, shared)
         else:
-            degree, wider, least, most = _needed_degree(stack, top, counts, function.homogeneity)
+            radius, wider = max(first_radius, second_radius), int(second_radius > first_radius)
+            gap = pair_stack.least_gap(stack, top, counts, start, end, radius)
+            degree = _needed_degree(gap, radius, counts[wider], stack[top, DIGITS], function.homogeneity)
             if degree < rules.spans.shape[2]:
-                start = rules.spans[counts[0] - 1, counts[1] - 1, int(degree), 0]
-                stop = rules.spans[counts[0] - 1, counts[1] - 1, int(degree), 1]
-                square = 0.0 if single is None else pair_stack.mean_square(stack, top, counts)
-                is_narrow = LEAST_RATIO**2 * square <= least**2 and most**2 <= MOST_RATIO**2 * square
-                if single is not None and is_narrow and single.digits[e] + single.digits[f] <= SINGLE_DIGITS:
-                    mean = pair_mean(stack, top, square, single, function, start, stop)
-                else:
-                    mean = _gauss(stack, top, function.table, rules.points, start, stop)
+                first = rules.spans[counts[0] - 1, counts[1] - 1, int(degree), 0]
+                last = rules.spans[counts[0] - 1, counts[1] - 1, int(degree), 1]
+                mean = math.nan
+                if single is not None and single.digits[e] + single.digits[f] <= WIDE_DIGITS:
+                    mean = pair_mean(stack, top, square, single, function, first, last, scratch)
+                if math.isnan(mean):
+                    mean = _gauss(stack, top, function.table, rules.points, first, last)
                 total += stack[top, WEIGHT] * mean
                 top -= 1
             else:
@@ -114,33 +114,22 @@ def close_mean(
 
 
 @lean_kernel
-def _needed_degree(
-    stack: Array, top: int, counts: Counts, homogeneity: float
-) -> tuple[float, int, float, float]:
-    """The degree that the wider simplex needs, which side that is, and bounds on the distance."""
-    start, first_radius = pair_stack.ball_around(stack, top, np.intp(0), counts[0])
-    end, second_radius = pair_stack.ball_around(stack, top, np.intp(1), counts[1])
-    radius, wider = max(first_radius, second_radius), int(second_radius > first_radius)
+def _needed_degree(gap: float, radius: float, corners: int, digits: float, homogeneity: float) -> float:
+    """For a simplex within ``radius`` of its centre."""
     if radius == 0:
-        return 0.0, wider, 0.0, math.inf
-    digits = min(stack[top, DIGITS] + homogeneity * math.log(radius), ALL_DIGITS)
-    least = pair_stack.least_gap(stack, top, counts, start, end, radius)
-    most = math.sqrt((end[0] - start[0]) ** 2 + (end[1] - start[1]) ** 2 + (end[2] - start[2]) ** 2)
-    height, most = least / radius, most + first_radius + second_radius
+        return 0.0
+    digits, height = min(digits + homogeneity * math.log(radius), ALL_DIGITS), gap / radius
     if height <= 0:
-        return (math.inf if digits > -2 else 2.0), wider, 0.0, most
-    if counts[wider] == 3:  # a triangle fills little of its ball, and is measured to converge so much faster
+        return math.inf if digits > -2 else 2.0
+    if corners == 3:  # a triangle fills little of its ball, and is measured to converge so much faster
         height = min(height + 0.4, 2.5 * height)
     # Gauss quadrature converges as the largest ellipse around the simplex that the other stays out of.
-    return max(digits / math.log(height + math.sqrt(1 + height**2)) + homogeneity, 2.0), wider, least, most
+    return max(digits / math.log(height + math.sqrt(1 + height**2)) + homogeneity, 2.0)
 
 
 @lean_kernel
 def _gauss(stack: Array, top: int, table: PowerTable, points: Array, start: int, stop: int) -> float:
-    first, second = np.intp(0), np.intp(9)  # Numba would compile the callee anew for each plain literal
-    shift = difference(stack, top, first, second)
-    a, b = difference(stack, top, first + 3, first), difference(stack, top, first + 6, first)
-    c, d = difference(stack, top, second, second + 3), difference(stack, top, second, second + 6)
+    shift, a, b, c, d = pair_stack.edges(stack, top)
     total = 0.0
     for k in range(start, stop):
         p, q, u, v = points[0, k], points[1, k], points[2, k], points[3, k]

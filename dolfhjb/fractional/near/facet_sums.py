@@ -1,7 +1,7 @@
 """The inner loop of the near field: a few facets against many, with one Gauss rule for most pairs."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,18 +13,21 @@ from dolfhjb.fractional.near.close_pairs import PairRules, close_mean
 from dolfhjb.fractional.near.facets import FacetKernel, Facets
 from dolfhjb.fractional.near.pair_stack import STACK_SHAPE
 from dolfhjb.fractional.near.single_precision import (
-    SINGLE_DIGITS,
+    NARROW,
+    NARROW_DIGITS,
+    SingleChunk,
     SingleRule,
     add_common_means,
     load_facet,
+    single_chunk,
     single_rule,
 )
 from dolfhjb.fractional.power import PowerTable, power
 
 _CHUNK = 128  # columns at a time, so that their points stay in the fastest cache
 
-# The columns of FacetRule.traits. Points take three, and the offsets run to the end.
-_ORIGIN, _CENTRE, _RADIUS, _DIGITS, _REACH, _STRETCH, _OFFSETS = 0, 3, 6, 7, 8, 9, 10
+# The columns of FacetRule.traits, which fill one cache line. The centre takes three.
+_CENTRE, _RADIUS, _REACH, _STRETCH, _CLEARANCE, _DIGITS = 0, 3, 4, 5, 6, 7
 
 
 class FacetRule(NamedTuple):
@@ -32,6 +35,7 @@ class FacetRule(NamedTuple):
 
     weights: Array
     traits: Array
+    points: Array  # for each facet its first corner, then the offsets of the rule's points from that
 
 
 def facet_rule(corners: Array, degree: int, log_demands: Array, homogeneity: float) -> FacetRule:
@@ -41,37 +45,49 @@ def facet_rule(corners: Array, degree: int, log_demands: Array, homogeneity: flo
     radii = np.linalg.norm(edges - centres[:, None], axis=2).max(axis=1)
     digits = np.minimum(log_demands, (ALL_DIGITS - homogeneity * np.log(radii)) / 2)
     order = degree + 1 - homogeneity  # at which the error falls with the distance
-    # It serves once the centres are max(reaches) * prod(stretches) + min(radii) apart.
+    # It serves once the centres are max(reaches) * prod(stretches) + min(radii) apart, and sum(clearances).
     reaches = radii ** (1 + homogeneity / order) / (2 if corners.shape[1] == 2 else 2.35)
     stretches = np.exp(digits / order)
     points, weights = simplex_rule(corners.shape[1] - 1, degree)
-    offsets = (points @ edges[:, 1:]).reshape(len(corners), -1)
-    traits = corners[:, 0], corners[:, 0] + centres, radii, digits, reaches, stretches, offsets
-    return FacetRule(weights, np.column_stack(traits))
+    offsets = points @ edges[:, 1:]
+    clearances = np.linalg.norm(offsets - centres[:, None], axis=2).max(axis=1) / NARROW
+    traits = corners[:, 0] + centres, radii, reaches, stretches, clearances, digits
+    return FacetRule(weights, np.column_stack(traits), np.hstack([corners[:, 0], *offsets.swapaxes(0, 1)]))
 
 
 def in_single_precision(rule: FacetRule, close_rules: PairRules, homogeneity: float) -> SingleRule:
     traits = rule.traits
     digits = traits[:, _DIGITS] + homogeneity * np.log(traits[:, _RADIUS]) / 2
     centres = traits[:, _CENTRE:_RADIUS]
-    offsets = traits[:, _OFFSETS:] - np.tile(centres - traits[:, _ORIGIN:_CENTRE], len(rule.weights))
-    return single_rule(homogeneity, digits, centres, offsets, rule.weights, close_rules.points, _CHUNK)
+    offsets = rule.points[:, 3:] - np.tile(centres - rule.points[:, :3], len(rule.weights))
+    return single_rule(homogeneity, digits, centres, offsets, rule.weights, close_rules.points)
 
 
 class Workspace(NamedTuple):
     traits: Array  # of a chunk of facets, which are the last index here
+    points: Array
     slots: Array
     jumps: Array
     shifted: Array
     means: Array
     stack: Array
+    single: SingleChunk
+    scratch: Array  # for the points of a close pair
 
 
-def workspace(facets: Facets, rule: FacetRule) -> Workspace:
+def workspace(facets: Facets, rule: FacetRule, close_rules: PairRules) -> Workspace:
     jumps = np.zeros((_CHUNK, facets.jumps.shape[1]))
-    traits, shifted = np.zeros((rule.traits.shape[1], _CHUNK)), np.zeros((3, _CHUNK))
-    stack = np.zeros(STACK_SHAPE)
-    return Workspace(traits, jumps.astype(np.uint32), jumps, shifted, np.zeros(_CHUNK), stack)
+    return Workspace(
+        traits=np.zeros((rule.traits.shape[1], _CHUNK)),
+        points=np.zeros((rule.points.shape[1], _CHUNK)),
+        slots=jumps.astype(np.uint32),
+        jumps=jumps,
+        shifted=np.zeros((3, _CHUNK)),
+        means=np.zeros(_CHUNK),
+        stack=np.zeros(STACK_SHAPE),
+        single=single_chunk(len(rule.weights), _CHUNK),
+        scratch=np.zeros(np.diff(close_rules.spans).max(), np.float32),
+    )
 
 
 @lean_kernel
@@ -94,23 +110,29 @@ def facet_potentials(
     """
     traits, means = rule.traits, work.means
     for start in range(0, len(columns), _CHUNK):
-        count, most_digits = min(_CHUNK, len(columns) - start), -math.inf
+        count = min(_CHUNK, len(columns) - start)
+        is_single = False
+        if single is not None:
+            own = _most(single.digits, range(first, first + len(potentials)))
+            is_single = own + _most(single.digits, columns[start : start + count]) <= NARROW_DIGITS
         for column in range(count):
             f = columns[start + column]
-            for k in range(traits.shape[1]):
+            for k in range(_DIGITS):
                 work.traits[k, column] = traits[f, k]
             for k in range(work.slots.shape[1]):
                 work.slots[column, k], work.jumps[column, k] = slots[facets.hats[f, k]], facets.jumps[f, k]
-            if single is not None:
-                load_facet(single, column, f)
-                most_digits = max(most_digits, single.digits[f])
+            if single is not None and is_single:
+                load_facet(work.single, column, single, f)
+            else:
+                for k in range(rule.points.shape[1]):
+                    work.points[k, column] = rule.points[f, k]
         lanes = count + -count % LANES
         for e in range(first, first + len(potentials)):
             _mark_close(e, lanes, traits, work.traits, means)
-            if single is not None and single.digits[e] + most_digits <= SINGLE_DIGITS:
-                add_common_means(e, lanes, single, function, means)
+            if single is not None and is_single:
+                add_common_means(e, lanes, single, function, work.single, means)
             else:
-                _add_common_means(e, lanes, rule, function.table, work.traits, work.shifted, means)
+                _add_common_means(e, lanes, rule, function.table, work.points, work.shifted, means)
             for column in range(count):
                 f = columns[start + column]
                 if f < e:
@@ -119,7 +141,15 @@ def facet_potentials(
                     small, large = (e, f) if traits[e, _RADIUS] < traits[f, _RADIUS] else (f, e)
                     digits = traits[e, _DIGITS] + traits[f, _DIGITS]
                     mean = close_mean(
-                        facets.corners, small, large, digits, function, close_rules, single, work.stack
+                        facets.corners,
+                        small,
+                        large,
+                        digits,
+                        function,
+                        close_rules,
+                        single,
+                        work.stack,
+                        work.scratch,
                     )
                     if math.isnan(mean):
                         return e
@@ -131,13 +161,22 @@ def facet_potentials(
 
 
 @lean_kernel
+def _most(values: Array, places: Any) -> float:
+    most = -math.inf
+    for place in places:
+        most = max(most, values[place])
+    return most
+
+
+@lean_kernel
 def _mark_close(e: int, count: int, traits: Array, chunk: Array, means: Array) -> None:
     """Sets the means between facet e and a chunk to zero, and to NaN where the common rule does not serve."""
     x, y, z = traits[e, _CENTRE], traits[e, _CENTRE + 1], traits[e, _CENTRE + 2]
     radius, reach, stretch = traits[e, _RADIUS], traits[e, _REACH], traits[e, _STRETCH]
+    clearance = traits[e, _CLEARANCE]
     for f in range(count):
         least = max(reach, chunk[_REACH, f]) * stretch * chunk[_STRETCH, f]
-        least = max(least, 1.5 * max(radius, chunk[_RADIUS, f])) + min(radius, chunk[_RADIUS, f])
+        least = max(least + min(radius, chunk[_RADIUS, f]), clearance + chunk[_CLEARANCE, f])
         dx, dy, dz = chunk[_CENTRE, f] - x, chunk[_CENTRE + 1, f] - y, chunk[_CENTRE + 2, f] - z
         means[f] = math.nan if dx * dx + dy * dy + dz * dz < least * least else 0.0
 
@@ -146,15 +185,15 @@ def _mark_close(e: int, count: int, traits: Array, chunk: Array, means: Array) -
 def _add_common_means(
     e: int, count: int, rule: FacetRule, table: PowerTable, chunk: Array, shifted: Array, means: Array
 ) -> None:
-    weights, traits = rule
+    weights, _, points = rule
     for q in range(len(weights)):
         for axis in range(3):
-            origin = traits[e, _ORIGIN + axis]
+            origin = points[e, axis]
             for f in range(count):
-                shifted[axis, f] = (chunk[_ORIGIN + axis, f] - origin) + chunk[_OFFSETS + 3 * q + axis, f]
+                shifted[axis, f] = (chunk[axis, f] - origin) + chunk[3 + 3 * q + axis, f]
         for p in range(len(weights)):
-            k, weight = _OFFSETS + 3 * p, weights[p] * weights[q]
-            x, y, z = traits[e, k], traits[e, k + 1], traits[e, k + 2]
+            k, weight = 3 + 3 * p, weights[p] * weights[q]
+            x, y, z = points[e, k], points[e, k + 1], points[e, k + 2]
             for f in range(count):
                 dx, dy, dz = shifted[0, f] - x, shifted[1, f] - y, shifted[2, f] - z
                 means[f] += weight * power(table, dx * dx + dy * dy + dz * dz)

@@ -18,7 +18,7 @@ STACK_SHAPE = 256, 22
 
 
 @lean_kernel
-def difference(stack: Array, top: int, a: int, b: int) -> Point:
+def _difference(stack: Array, top: int, a: int, b: int) -> Point:
     return (
         stack[top, a] - stack[top, b],
         stack[top, a + 1] - stack[top, b + 1],
@@ -27,8 +27,21 @@ def difference(stack: Array, top: int, a: int, b: int) -> Point:
 
 
 @lean_kernel
+def edges(stack: Array, top: int) -> tuple[Point, Point, Point, Point, Point]:
+    """x - y is the first of these, plus the others times the coordinates of x and of y on their simplices."""
+    first, second = np.intp(0), np.intp(9)  # Numba would compile the callee anew for each plain literal
+    return (
+        _difference(stack, top, first, second),
+        _difference(stack, top, first + 3, first),
+        _difference(stack, top, first + 6, first),
+        _difference(stack, top, second, second + 3),
+        _difference(stack, top, second, second + 6),
+    )
+
+
+@lean_kernel
 def _squared_distance(stack: Array, top: int, a: int, b: int) -> float:
-    x, y, z = difference(stack, top, a, b)
+    x, y, z = _difference(stack, top, a, b)
     return x * x + y * y + z * z
 
 
@@ -80,16 +93,16 @@ def halve(stack: Array, top: int, side: int, count: int) -> int:
 
 
 @lean_kernel
-def ball_around(stack: Array, top: int, side: int, count: int) -> tuple[Point, float]:
-    """The centroid of one side, and the distance to its furthest corner."""
-    x = y = z = square = 0.0
+def ball_around(stack: Array, top: int, side: int, count: int) -> tuple[Point, float, float]:
+    """The centroid of one side, the distance to its furthest corner, and the mean square distance to it."""
+    x = y = z = square = total = 0.0
     for k in range(9 * side, 9 * side + 3 * count, 3):
         x, y, z = x + stack[top, k], y + stack[top, k + 1], z + stack[top, k + 2]
     x, y, z = x / count, y / count, z / count
     for k in range(9 * side, 9 * side + 3 * count, 3):
         dx, dy, dz = stack[top, k] - x, stack[top, k + 1] - y, stack[top, k + 2] - z
-        square = max(square, dx * dx + dy * dy + dz * dz)
-    return (x, y, z), math.sqrt(square)
+        square, total = max(square, dx * dx + dy * dy + dz * dz), total + dx * dx + dy * dy + dz * dz
+    return (x, y, z), math.sqrt(square), total / (count * (count + 1))
 
 
 @lean_kernel
@@ -100,7 +113,7 @@ def least_gap(stack: Array, top: int, counts: Counts, start: Point, end: Point, 
     for _ in range(4):
         a = _furthest(stack, top, np.intp(0), counts[0], x, y, z)
         b = _furthest(stack, top, np.intp(9), counts[1], -x, -y, -z)
-        u, v, w = difference(stack, top, b, a)
+        u, v, w = _difference(stack, top, b, a)
         length = math.sqrt(x * x + y * y + z * z)
         if length == 0:
             break
@@ -121,17 +134,3 @@ def _furthest(stack: Array, top: int, first: int, count: int, x: float, y: float
         if along > most:
             best, most = k, along
     return best
-
-
-@lean_kernel
-def mean_square(stack: Array, top: int, counts: Counts) -> float:
-    """The mean of |x - y|**2, from the distances between corners."""
-    total = 0.0
-    for a in range(0, 3 * counts[0], 3):
-        for b in range(9, 9 + 3 * counts[1], 3):
-            total += _squared_distance(stack, top, a, b) / (counts[0] * counts[1])
-    for side in range(2):
-        for a in range(9 * side, 9 * side + 3 * counts[side], 3):
-            for b in range(9 * side, a, 3):
-                total -= _squared_distance(stack, top, a, b) / (counts[side] * (counts[side] + 1))
-    return total

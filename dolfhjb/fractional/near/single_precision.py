@@ -1,139 +1,156 @@
-"""Means of the facet kernel over triangles, with twice the SIMD lanes and no loss of digits to its size.
+"""Means of the facet kernel, with twice the SIMD lanes and no loss of digits to its size.
 
 With the mean square r0^2 of a pair's distances, the kernel is
 
-    k(r) = k(r0) + r0 k'(r0) ((r^2 / r0^2 - 1) / 2 + P(v)),    v = (r - r0) / (r + r0).
+    k(r) = k(r0) + r0 k'(r0) ((r^2 / r0^2 - 1) / 2 + P(r / r0)).
 
-The first term is taken in double precision, and the mean of the second is zero. That leaves the small
-P(v) = O(v^2) to single precision. It is a polynomial for the v that occur, whatever the size of r.
+The first term is taken in double precision, and the mean of the second is zero. That leaves P, which is small
+and of second order, to single precision. Whatever the size of r, it is a polynomial in
+w = (r^2 - r0^2) / (r^2 + r0^2) where r varies little, and in the costlier v = (r - r0) / (r + r0) otherwise.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.polynomial import Chebyshev, Polynomial
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.fractional.compiled import lean_kernel
 from dolfhjb.fractional.near.facets import FacetKernel
-from dolfhjb.fractional.near.pair_stack import Point, difference
-from dolfhjb.fractional.power import power
+from dolfhjb.fractional.near.pair_stack import Point, edges
+from dolfhjb.fractional.power import fitted_terms, power
 
-SINGLE_DIGITS = 17.0  # a mean that needs more is taken in double precision
-LEAST_RATIO, MOST_RATIO = 0.25, 2.5  # of r to r0
-_TERMS = 16
-# The rows of SingleRule.work. Vectors take three.
-_LINK, _DISTANCE, _SUM, _POINT, _EXCESS, _SPREAD, _ROWS = 0, 3, 4, 5, 8, 9, 10
+# A mean that needs more is taken in double precision. P is smaller for narrow ranges, and so is its rounding.
+WIDE_DIGITS, NARROW_DIGITS = 17.0, 18.5
+NARROW = 0.4  # the series in w serves while distances stay within this share of that between the centres
+_MIDDLE_V, _HALF_WIDTH_V = -0.14, 0.48  # where the series in v serves: r / r0 from 0.23 to 2
+# The rows of SingleChunk.work. Vectors take three.
+_LINK, _SQUARE, _SUM, _POINT, _EXCESS, _SPREAD, _ROWS = 0, 3, 4, 5, 8, 9, 10
+
+Terms = tuple[float, ...]
 
 
 class SingleRule(NamedTuple):
     """All but the digits and the centres are in single precision."""
 
-    terms: tuple[float, ...]  # of P(v) / v^2
+    narrow_terms: Terms  # of P / w^2
+    wide_terms: Terms  # of P / v^2
     digits: Array  # of each facet. Those of two add up to what their mean needs
-    all_centres: Array  # for each facet its centre, and the mean square of the distance to that
-    centres: Array  # of a chunk of facets, which are the last index here
+    centres: Array  # for each facet its centre, and the mean square of the distance to that
     offsets: Array  # of the common rule's points from their facet's centre: (facets, 3 * points)
     weights: Array
     pair_points: Array  # as in PairRules
-    chunk: Array  # the offsets of that chunk
+
+
+class SingleChunk(NamedTuple):
+    """Facets are the last index here."""
+
+    centres: Array
+    offsets: Array
     work: Array
 
 
 def single_rule(
-    exponent: float,
-    digits: Array,
-    centres: Array,
-    offsets: Array,
-    weights: Array,
-    pair_points: Array,
-    chunk_size: int,
+    exponent: float, digits: Array, centres: Array, offsets: Array, weights: Array, pair_points: Array
 ) -> SingleRule:
-    def remainder(v: Array) -> Array:
-        return (np.expm1(2 * exponent * np.arctanh(v)) / exponent - 2 * v / (1 - v) ** 2) / v**2
+    def series(order: int, count: int, ends: tuple[float, float]) -> Terms:
+        """In z = (r^order - r0^order) / (r^order + r0^order)."""
 
-    fit = Chebyshev.interpolate(remainder, _TERMS - 1, [(r - 1) / (r + 1) for r in (LEAST_RATIO, MOST_RATIO)])
-    terms = np.zeros(_TERMS, np.float32)
-    found = fit.convert(kind=Polynomial).coef
-    terms[: len(found)] = found
-    scratch = np.zeros((offsets.shape[1], chunk_size)), np.zeros((_ROWS, chunk_size))
-    arrays = (np.ascontiguousarray(part, np.float32) for part in (offsets, weights, pair_points, *scratch))
+        def remainder(z: Array) -> Array:
+            logarithm = 2 * np.arctanh(z) / order
+            growth = np.expm1(exponent * logarithm) / exponent
+            return (growth - np.expm1(2 * logarithm) / 2) / z**2
+
+        return tuple(fitted_terms(remainder, count, ends).astype(np.float32))
+
+    least, most = (1 - NARROW) ** 2 / (1 + NARROW**2), (1 + NARROW) ** 2  # of r^2 / r0^2
     return SingleRule(
-        tuple(terms),
+        series(2, 10, ((least - 1) / (least + 1), (most - 1) / (most + 1))),
+        series(1, 16, (_MIDDLE_V - _HALF_WIDTH_V, _MIDDLE_V + _HALF_WIDTH_V)),
         digits,
         np.column_stack([centres, offsets**2 @ weights.repeat(3)]),
-        np.zeros((4, chunk_size)),
-        *arrays,
+        *(np.ascontiguousarray(part, np.float32) for part in (offsets, weights, pair_points)),
     )
 
 
+def single_chunk(points: int, size: int) -> SingleChunk:
+    return SingleChunk(np.zeros((4, size)), *(np.zeros((n, size), np.float32) for n in (3 * points, _ROWS)))
+
+
 @lean_kernel
-def load_facet(rule: SingleRule, column: int, facet: int) -> None:
+def load_facet(chunk: SingleChunk, column: int, rule: SingleRule, facet: int) -> None:
     for k in range(rule.offsets.shape[1]):
-        rule.chunk[k, column] = rule.offsets[facet, k]
+        chunk.offsets[k, column] = rule.offsets[facet, k]
     for k in range(4):
-        rule.centres[k, column] = rule.all_centres[facet, k]
+        chunk.centres[k, column] = rule.centres[facet, k]
 
 
 @lean_kernel
-def add_common_means(e: int, count: int, rule: SingleRule, function: FacetKernel, means: Array) -> None:
-    """Between facet e and the chunk that was loaded."""
-    work, chunk, two = rule.work, rule.chunk, np.float32(2)
+def add_common_means(
+    e: int, count: int, rule: SingleRule, function: FacetKernel, chunk: SingleChunk, means: Array
+) -> None:
+    """Between facet e and a chunk."""
+    work, two, spread = chunk.work, np.float32(2), rule.centres[e, 3]
     for axis in range(3):
-        centre = rule.all_centres[e, axis]
+        centre = rule.centres[e, axis]
         for f in range(count):
-            work[_LINK + axis, f] = rule.centres[axis, f] - centre
-    spread = rule.all_centres[e, 3]
+            work[_LINK + axis, f] = chunk.centres[axis, f] - centre
     for f in range(count):
-        work[_SPREAD, f] = spread + rule.centres[3, f]
+        work[_SPREAD, f] = spread + chunk.centres[3, f]
     for f in range(count):
         x, y, z = work[_LINK, f], work[_LINK + 1, f], work[_LINK + 2, f]
-        work[_DISTANCE, f], work[_SUM, f] = math.sqrt(x * x + y * y + z * z + work[_SPREAD, f]), 0
+        work[_SQUARE, f], work[_SUM, f] = two * (x * x + y * y + z * z + work[_SPREAD, f]), 0
     for q in range(len(rule.weights)):
         for f in range(count):
             work[_EXCESS, f] = -work[_SPREAD, f]
         for axis in range(3):
             for f in range(count):
-                offset, link = chunk[3 * q + axis, f], work[_LINK + axis, f]
+                offset, link = chunk.offsets[3 * q + axis, f], work[_LINK + axis, f]
                 work[_POINT + axis, f] = link + offset
                 work[_EXCESS, f] += offset * (offset + two * link)
         for p in range(len(rule.weights)):
             x, y, z = rule.offsets[e, 3 * p], rule.offsets[e, 3 * p + 1], rule.offsets[e, 3 * p + 2]
             weight, own = rule.weights[p] * rule.weights[q], x * x + y * y + z * z
+            x, y, z = -two * x, -two * y, -two * z
             for f in range(count):
                 along = x * work[_POINT, f] + y * work[_POINT + 1, f] + z * work[_POINT + 2, f]
-                excess = work[_EXCESS, f] + own - two * along
-                work[_SUM, f] += weight * _change(rule.terms, work[_DISTANCE, f], excess)
-    x, y, z = rule.all_centres[e, 0], rule.all_centres[e, 1], rule.all_centres[e, 2]
+                excess = work[_EXCESS, f] + own + along
+                work[_SUM, f] += weight * _narrow(rule.narrow_terms, excess / (work[_SQUARE, f] + excess))
+    x, y, z = rule.centres[e, 0], rule.centres[e, 1], rule.centres[e, 2]
     for f in range(count):
-        dx, dy, dz = rule.centres[0, f] - x, rule.centres[1, f] - y, rule.centres[2, f] - z
-        square = dx * dx + dy * dy + dz * dz + spread + rule.centres[3, f]
+        dx, dy, dz = chunk.centres[0, f] - x, chunk.centres[1, f] - y, chunk.centres[2, f] - z
+        square = dx * dx + dy * dy + dz * dz + spread + chunk.centres[3, f]
         means[f] += _changed_kernel(function, square, work[_SUM, f])
 
 
 @lean_kernel
 def pair_mean(
-    stack: Array, top: int, mean_square: float, rule: SingleRule, function: FacetKernel, start: int, stop: int
+    stack: Array,
+    top: int,
+    square: float,
+    rule: SingleRule,
+    function: FacetKernel,
+    start: int,
+    stop: int,
+    ratios: Array,
 ) -> float:
-    """By Gauss quadrature, for the top of the stack."""
-    first, second, points = np.intp(0), np.intp(9), rule.pair_points
-    shift = _single(difference(stack, top, first, second))
-    a, b = (
-        _single(difference(stack, top, first + 3, first)),
-        _single(difference(stack, top, first + 6, first)),
-    )
-    c = _single(difference(stack, top, second, second + 3))
-    d = _single(difference(stack, top, second, second + 6))
-    distance, total = np.float32(math.sqrt(mean_square)), np.float32(0)
-    square = distance * distance
+    """By Gauss quadrature, for the top of the stack, or NaN if its points are out of the series' range."""
+    vectors, points, total = edges(stack, top), rule.pair_points, np.float32(0)
+    shift, a, b = _single(vectors[0]), _single(vectors[1]), _single(vectors[2])
+    c, d, distance = _single(vectors[3]), _single(vectors[4]), np.float32(math.sqrt(square))
     for k in range(start, stop):
         p, q, u, v = points[0, k], points[1, k], points[2, k], points[3, k]
         x = shift[0] + p * a[0] + q * b[0] + u * c[0] + v * d[0]
         y = shift[1] + p * a[1] + q * b[1] + u * c[1] + v * d[1]
         z = shift[2] + p * a[2] + q * b[2] + u * c[2] + v * d[2]
-        total += points[4, k] * _change(rule.terms, distance, x * x + y * y + z * z - square)
-    return _changed_kernel(function, mean_square, total)
+        r = math.sqrt(x * x + y * y + z * z)
+        ratios[k - start] = (r - distance) / (r + distance)
+    middle, half, outside = np.float32(_MIDDLE_V), np.float32(_HALF_WIDTH_V), np.float32(0)
+    for k in range(start, stop):  # a loop of its own, so that its constants stay in registers
+        v = ratios[k - start]
+        total += points[4, k] * _wide(rule.wide_terms, v)
+        outside += max(abs(v - middle), half) - half
+    return math.nan if outside else _changed_kernel(function, square, total)
 
 
 @lean_kernel
@@ -142,10 +159,17 @@ def _single(point: Point) -> tuple[Any, Any, Any]:
 
 
 @lean_kernel
-def _change(c: tuple[float, ...], distance: float, excess: float) -> float:
-    """P at r^2 = distance^2 + excess, by Estrin's scheme."""
-    both = math.sqrt(distance * distance + excess) + distance
-    v = excess / (both * both)
+def _narrow(c: Terms, w: float) -> float:
+    """By Horner's scheme for the even and the odd terms, which do not wait for each other."""
+    w2 = w * w
+    even = c[0] + w2 * (c[2] + w2 * (c[4] + w2 * (c[6] + w2 * c[8])))
+    odd = c[1] + w2 * (c[3] + w2 * (c[5] + w2 * (c[7] + w2 * c[9])))
+    return w2 * (even + w * odd)
+
+
+@lean_kernel
+def _wide(c: Terms, v: float) -> float:
+    """By Estrin's scheme."""
     v2 = v * v
     v4 = v2 * v2
     low = c[0] + c[1] * v + (c[2] + c[3] * v) * v2
