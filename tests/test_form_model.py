@@ -23,7 +23,7 @@ from ufl import dS, dx, grad, inner
 import dolfhjb
 from dolfhjb.fem import compat
 from dolfhjb.fem.sparse import petsc_solver
-from dolfhjb.reduction.sparse_weights import sparse_weights
+from dolfhjb.reduction.nonlinear.sparse_weights import sparse_weights
 
 
 def dirichlet(V, where, value):

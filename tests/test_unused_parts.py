@@ -13,8 +13,8 @@ from test_form_model_input import form_model
 from ufl import dx
 
 import dolfhjb
+from dolfhjb.models.checks.unused_parts import warn_of_unused_parts
 from dolfhjb.models.plant import plant_of
-from dolfhjb.models.unused_parts import warn_of_unused_parts
 
 COMM = MPI.COMM_WORLD
 

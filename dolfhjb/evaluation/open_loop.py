@@ -38,7 +38,8 @@ def open_loop_optimum(
     """The optimal run from one start, by L-BFGS-B with the full model's adjoint. Collective.
 
     By default it starts twice, and keeps the better: from differential dynamic programming on a reduced
-    model, and from clipped LQR or no control.
+    model, and from clipped LQR or no control. A flow far from rest is optimised along closed loops instead,
+    by conjugate gradients, to a tolerance of 2e-4 at best.
 
     Parameters
     ----------

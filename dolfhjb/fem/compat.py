@@ -13,6 +13,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm
 from dolfhjb.errors import InputError
 from dolfhjb.fem.simplex_rules import SIMPLICES
+from dolfhjb.fem.topology import SHAPES
 
 
 def function_space(mesh: Any, element: Any) -> Any:
@@ -22,7 +23,7 @@ def function_space(mesh: Any, element: Any) -> Any:
 
 def geometry_degree(shape: str, nodes: int) -> int | None:
     """Of the Lagrange cell with so many nodes, if there is one."""
-    dimension = {"interval": 1, "triangle": 2, "quadrilateral": 2}.get(shape, 3)
+    dimension = SHAPES[shape][0]
     counts = [math.comb(k + dimension, k) if shape in SIMPLICES else (k + 1) ** dimension for k in range(11)]
     return counts.index(nodes) if nodes in counts else None
 

@@ -61,7 +61,6 @@ class DofOrder:
         self.entries = entry.reshape(-1, block)[blocks].ravel()
         #: A local dof is its entry times this.
         self.signs = orientations(space)
-        self._global_signs = self._whole(self.signs)
 
     def state(self, function: Any) -> Array:
         """Collective."""
@@ -79,7 +78,7 @@ class DofOrder:
         """
         dofs = np.sort(self.dofs)
         dofs = dofs[coordinate_order(self._whole(sorting_keys(self.space, as_first_released=True))[dofs])]
-        return self._global_entries[dofs], self._global_signs[dofs]
+        return self._global_entries[dofs], self._whole(self.signs)[dofs]
 
     def to_local(self) -> scipy.sparse.csr_matrix:
         """The matrix that takes a state to the local dofs, with zero at the fixed ones."""
@@ -100,7 +99,7 @@ class DofOrder:
             np.flatnonzero(self._global_entries >= 0),
         )
         spread = scipy.sparse.csr_matrix(
-            (self._global_signs[dofs], (dofs, self._global_entries[dofs])), (self.total, self.size)
+            (self._whole(self.signs)[dofs], (dofs, self._global_entries[dofs])), (self.total, self.size)
         )
         return (spread.T @ whole @ spread).tocsr()
 

@@ -1,8 +1,20 @@
-"""Facets and repeated rows in plain arrays of simplices."""
+"""Shapes of cells, and facets and repeated rows in plain arrays of simplices."""
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+
+#: The dimension and the corners of each shape, as dolfinx names it.
+SHAPES = {
+    "point": (0, 1),
+    "interval": (1, 2),
+    "triangle": (2, 3),
+    "quadrilateral": (2, 4),
+    "tetrahedron": (3, 4),
+    "pyramid": (3, 5),
+    "prism": (3, 6),
+    "hexahedron": (3, 8),
+}
 
 
 def number_facets(cells: Array) -> Array:

@@ -23,8 +23,8 @@ from dolfhjb.hjb.quadratic.method import QuadraticShepard
 from dolfhjb.hjb.quadratic.solver import QuadraticSolver
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.base import ControlledModel, problem_of
+from dolfhjb.models.checks.unused_parts import warn_of_unused_parts
 from dolfhjb.models.plant import user_states
-from dolfhjb.models.unused_parts import warn_of_unused_parts
 
 # For each name in a file: the method, its solver and its controller.
 _METHODS: dict[str, tuple[Any, Any, Any]] = {

@@ -9,8 +9,8 @@ from dolfhjb.errors import FileError, InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.cell_checks import check_cells, flat_coordinates, place
 from dolfhjb.fem.mesh_seams import check_seams
-from dolfhjb.fem.topology import number_facets, row_numbers
-from dolfhjb.io.mesh_content import NO_GROUP, SHAPES, Block, Content
+from dolfhjb.fem.topology import SHAPES, number_facets, row_numbers
+from dolfhjb.io.mesh_content import NO_GROUP, Block, Content
 
 _FACET_SHAPES = {
     "interval": "point",

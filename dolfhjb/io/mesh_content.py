@@ -9,19 +9,9 @@ from scipy.spatial import KDTree
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import DolfhjbError, FileError
+from dolfhjb.fem.topology import SHAPES
 
 NO_GROUP = -1
-#: The dimension and the corners of each shape, as dolfinx names it.
-SHAPES = {
-    "point": (0, 1),
-    "interval": (1, 2),
-    "triangle": (2, 3),
-    "quadrilateral": (2, 4),
-    "tetrahedron": (3, 4),
-    "pyramid": (3, 5),
-    "prism": (3, 6),
-    "hexahedron": (3, 8),
-}
 
 
 class Block(NamedTuple):

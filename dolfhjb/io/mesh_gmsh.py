@@ -13,7 +13,8 @@ from meshio.gmsh import gmsh_to_meshio_type
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import FileError
-from dolfhjb.io.mesh_content import NO_GROUP, SHAPES, Block, Content, parsing
+from dolfhjb.fem.topology import SHAPES
+from dolfhjb.io.mesh_content import NO_GROUP, Block, Content, parsing
 
 _OUR_NAMES = {
     "vertex": "point",

@@ -19,8 +19,8 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import FileError
-from dolfhjb.fem.topology import row_numbers
-from dolfhjb.io.mesh_content import NO_GROUP, SHAPES, Block, Content, matching_points, parsing
+from dolfhjb.fem.topology import SHAPES, row_numbers
+from dolfhjb.io.mesh_content import NO_GROUP, Block, Content, matching_points, parsing
 
 _OUR_NAMES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "wedge": "prism"}
 _OUR_NAMES |= {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}

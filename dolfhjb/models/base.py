@@ -7,7 +7,7 @@ from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.parameters import Parameters
 from dolfhjb.dynamics.system import ControlSetting, System
 from dolfhjb.errors import InputError
-from dolfhjb.models.settings import Settings
+from dolfhjb.models.checks.settings import Settings
 
 # What a subclass may write, with its arguments.
 USER_METHODS = {

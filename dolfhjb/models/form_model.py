@@ -22,13 +22,13 @@ from dolfhjb.fem.forms.diagnosis import compiling
 from dolfhjb.fem.forms.time_data import time_data_of
 from dolfhjb.fem.objects import Function
 from dolfhjb.models.base import controls_of, overrides, problem_of
-from dolfhjb.models.fem_model import FiniteElementModel
-from dolfhjb.models.form_checks import (
+from dolfhjb.models.checks.form_checks import (
     check_default_mass,
     check_mass,
 )
+from dolfhjb.models.checks.settings import Settings
+from dolfhjb.models.fem_model import FiniteElementModel
 from dolfhjb.models.forms import Forms
-from dolfhjb.models.settings import Settings
 from dolfhjb.systems.descriptor.boundary_values import MovingBoundary
 from dolfhjb.systems.descriptor.system import DescriptorSystem
 from dolfhjb.systems.fem_system import FiniteElementSystem, is_large

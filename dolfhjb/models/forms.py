@@ -13,7 +13,7 @@ from dolfhjb.fem.conditions import Dirichlet
 from dolfhjb.fem.forms.diagnosis import building, compiling
 from dolfhjb.fem.forms.symbols import Symbol, Symbols
 from dolfhjb.fem.forms.time_data import TimeData, building_on, with_time_data
-from dolfhjb.models.form_checks import check_form, check_symbols, check_time_data
+from dolfhjb.models.checks.form_checks import check_form, check_symbols, check_time_data
 from dolfhjb.systems.descriptor.boundary_values import nodal_form
 
 

@@ -20,12 +20,12 @@ from dolfhjb.fem.objects import Mesh
 from dolfhjb.fem.quadrature import Quadrature, p1_quadrature
 from dolfhjb.fem.regions import boundary_facets, on_cells
 from dolfhjb.fem.simplices import gather_simplices
-from dolfhjb.models import fractional_data as data
 from dolfhjb.models.base import problem_of
+from dolfhjb.models.checks.settings import Settings
 from dolfhjb.models.fem_model import FiniteElementModel
-from dolfhjb.models.fractional_exterior import Exterior
-from dolfhjb.models.fractional_parameters import ParametricReaction, at_middle, slopes_by_parameters
-from dolfhjb.models.settings import Settings
+from dolfhjb.models.fractional import data
+from dolfhjb.models.fractional.exterior import Exterior
+from dolfhjb.models.fractional.parameters import ParametricReaction, at_middle, slopes_by_parameters
 from dolfhjb.systems.descriptor.system import DescriptorSystem
 from dolfhjb.systems.element_sum import ElementSum
 from dolfhjb.systems.fem_system import FiniteElementSystem, is_large

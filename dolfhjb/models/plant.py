@@ -14,9 +14,9 @@ from dolfhjb.dynamics.stepping import Schemes, Step, Stepper
 from dolfhjb.dynamics.system import Points, System
 from dolfhjb.errors import BlowUpError, InputError
 from dolfhjb.models.base import USER_METHODS, ControlledModel, overrides, problem_of
+from dolfhjb.models.checks.trial_calls import try_nearby, try_starts
 from dolfhjb.models.measure_scales import measure_scales
 from dolfhjb.models.own_step import OwnStep
-from dolfhjb.models.trial_calls import try_nearby, try_starts
 from dolfhjb.systems.array_system import ArraySystem
 from dolfhjb.systems.parametric import ParametricCallbacks, as_controls, with_parameters
 

@@ -8,7 +8,7 @@ import scipy.linalg
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.system import ControlSetting, Points, ReducedSystem
 from dolfhjb.reduction.basis import Basis
-from dolfhjb.reduction.hyper_reduction import HyperReduction
+from dolfhjb.reduction.nonlinear.hyper_reduction import HyperReduction
 from dolfhjb.reduction.reduced_semilinear import ReducedSemilinear
 from dolfhjb.systems.semilinear import Terms
 

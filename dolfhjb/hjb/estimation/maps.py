@@ -11,7 +11,7 @@ from dolfhjb._support.parallel import batches
 from dolfhjb.dynamics.stepping import Stepper
 from dolfhjb.dynamics.system import ControlSetting, Points, ReducedSystem
 from dolfhjb.reduction.basis import Basis
-from dolfhjb.reduction.quadratic_tensor import QuadraticTensor
+from dolfhjb.reduction.nonlinear.quadratic_tensor import QuadraticTensor
 from dolfhjb.reduction.reduced_semilinear import ReducedSemilinear
 from dolfhjb.runtime.reduced_map import ReducedMap
 from dolfhjb.systems.semilinear import Terms

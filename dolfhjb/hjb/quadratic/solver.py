@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 
@@ -19,19 +20,19 @@ from dolfhjb.hjb.quadratic.full_trials import FullTrials
 from dolfhjb.hjb.quadratic.initial_grid import InitialGrid
 from dolfhjb.hjb.quadratic.method import QuadraticShepard
 from dolfhjb.hjb.quadratic.new_nodes import joined
-from dolfhjb.hjb.quadratic.rounds.coverage import Coverage, Measurement
-from dolfhjb.hjb.quadratic.rounds.exact_law import with_exact_law
-from dolfhjb.hjb.quadratic.rounds.trend_fit import control_error, with_trend
+from dolfhjb.hjb.quadratic.rounds.coverage import Coverage, Measurement, screened_count
+from dolfhjb.hjb.quadratic.rounds.exact_law import blending_falls_short, outgrows_blending, with_exact_law
+from dolfhjb.hjb.quadratic.rounds.trend_fit import helpful_trend, trend_is_due
 from dolfhjb.hjb.quadratic.sampling import Sampler, ValidationStates
 from dolfhjb.hjb.quadratic.shortfall import shortfall
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.quadratic.state import SolverState
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.hjb.validation.full_runs import FullModel
+from dolfhjb.hjb.validation.verdict import Finding
 from dolfhjb.models.rollout import step_count
 from dolfhjb.reduction.basis import WHOLE
 from dolfhjb.runtime.nodes import NodeGrid, Nodes
-from dolfhjb.runtime.trend import Trend
 
 _FOLLOW_UPS = 4
 
@@ -103,6 +104,15 @@ class QuadraticSolver:
         """The tolerance that decides whether work goes on."""
         return max(self.method.tolerance, tuning.COSTLY_TOLERANCE * self.reduced.integrator.is_costly)
 
+    @property
+    def _is_linear(self) -> bool:
+        return self.reduced.integrator.system.linear_quadratic
+
+    @property
+    def _may_be_exact(self) -> bool:
+        """Whether the exact law of a linear-quadratic model could take the place of blending."""
+        return self._is_linear and not self.solution.grid.exact
+
     def _require_room(self) -> None:
         if (steps := max(self._steps, self.full.cycle)) > tuning.MAX_LENGTH:
             raise TooLargeError(
@@ -124,7 +134,7 @@ class QuadraticSolver:
 
         stage = InitialGrid(self.full, self.reduced, self.request.starts, self._steps, self._accuracy)
         self.solution = stage.build(earlier, so_far)._replace(samples=self.reduced.samples)
-        if earlier and earlier.grid.exact and self.reduced.integrator.system.linear_quadratic:
+        if earlier and earlier.grid.exact and self._is_linear:
             self._use_exact_law()
         self.state.begin_grid()
 
@@ -137,27 +147,14 @@ class QuadraticSolver:
         self.solution = self.solution._replace(grid=grid)
 
     def _add(self, nodes: Nodes | None, refit: bool = False) -> None:
-        """A trend is first fitted without the new nodes, which then show whether it helps."""
-        grid = self.solution.grid
+        grid, rounds = self.solution.grid, self.state.rounds
         if nodes is None or not len(nodes.step):
             return
-
-        def trend() -> Trend | None:
-            helps = grid.trend or control_error(with_trend(grid), nodes) < tuning.TREND_GAIN * control_error(
-                grid, nodes
-            )
-            return with_trend(self.solution.grid).trend if helps else None
-
         with shared_errors(self.comm):
-            self._use(joined(grid, nodes))
-        is_due = grid.trend or self.state.rounds.bit_count() == 1
-        is_apt = (
-            grid.layout.cycle == 1
-            and grid.size in tuning.TREND_SIZES
-            and not self.reduced.integrator.system.linear_quadratic
-        )
-        if refit and is_due and is_apt and (fitted := on_root(self.comm, trend)):
-            self._use(self.solution.grid.with_trend(fitted))
+            self._use(larger := joined(grid, nodes))
+        is_due = refit and not self._is_linear and trend_is_due(grid, rounds)
+        if is_due and (trend := on_root(self.comm, lambda: helpful_trend(grid, nodes, larger))):
+            self._use(larger.with_trend(trend))
 
     def _round(self) -> bool:
         """Return whether the solve is over."""
@@ -169,7 +166,7 @@ class QuadraticSolver:
             or (is_costly and state.rounds >= round(tuning.COSTLY_ROUNDS * self.method.max_rounds))
             or self.solution.grid.nodes.hessian.nbytes > tuning.MAX_NODE_BYTES
         )
-        if self._outgrows_blending():
+        if self._may_be_exact and outgrows_blending(self.solution.grid, len(self.request.starts)):
             self._use_exact_law()
         if not (state.basis_settled or self.solution.basis.kind == WHOLE):
             self._settle_basis(random)
@@ -190,7 +187,8 @@ class QuadraticSolver:
             *(state.statistics()[key] for key in ("gap", "worst_gap")),
             len(self.solution.grid.nodes.step),
         )
-        if not spent and self._needs_exact_law():
+        may_switch = self._may_be_exact and not (spent or self.request.finite)
+        if may_switch and blending_falls_short(state, self.method.tolerance, self.full.cycle):
             self._use_exact_law()
             if self.solution.grid.exact:
                 state.begin_grid()
@@ -208,26 +206,6 @@ class QuadraticSolver:
             else self._coverage(sampler).recoverable(self._fresh_states(sampler, random))
         )
         return self._verdict(sampler, fresh, may_go_on=not spent, may_add_nodes=not hopeless)
-
-    def _outgrows_blending(self) -> bool:
-        """Whether a linear-quadratic model's exact law would be the faster, even where blending served."""
-        grid, is_linear = self.solution.grid, self.reduced.integrator.system.linear_quadratic
-        is_large = grid.nodes.hessian.size > tuning.EXACT_LAW_ENTRIES * len(self.request.starts)
-        return is_linear and is_large and self.full.cycle == 1 and not grid.exact
-
-    def _needs_exact_law(self) -> bool:
-        state, excess = self.state, self.state.excess(self.method.tolerance)
-        if (
-            self.solution.grid.exact
-            or self.request.finite
-            or not self.reduced.integrator.system.linear_quadratic
-        ):
-            return False
-        if self.full.cycle != 1:  # bounds may then bind at all times, which makes its calls very slow
-            return state.stalled >= tuning.PATIENCE - 1 and not state.passes(self.method.tolerance)
-        if state.rounds < tuning.EXACT_LAW_ROUNDS:
-            return excess > tuning.EXACT_LAW_EXCESS
-        return excess > tuning.WORST_GAP_ALLOWED / tuning.WORST_GAP_AIMED_AT
 
     def _sampler(self) -> Sampler:
         basis, grid, _, region, _ = self.solution
@@ -252,13 +230,9 @@ class QuadraticSolver:
         )
 
     def _screened(self, first: bool = False) -> int:
-        """How many fresh states a round runs. They double while the law fails, as far as they are cheap."""
-        if self.reduced.integrator.is_costly:
-            return tuning.COSTLY_SCREENED
+        failed_rounds = 0 if first else self.state.failed_rounds
         size, starts = self.solution.grid.size, len(self.request.starts)
-        least = max(32 if starts == 1 else 96, min(64 * starts, 6000 // size**2, 1500))
-        most = min(1000, 100_000 // size**2) if self.reduced.integrator.system.programs and not first else 0
-        return max(least, min(least * 2**self.state.failed_rounds, most))
+        return screened_count(self.reduced.integrator, size, starts, failed_rounds)
 
     def _fresh_states(self, sampler: Sampler, random: np.random.Generator) -> ValidationStates:
         """A few states for the full model."""
@@ -312,32 +286,14 @@ class QuadraticSolver:
         excess, before = state.full_excess(tolerance), state.least_full_excess
         if excess <= 1 or not may_go_on or not self.solution.lengths.settled:
             return True
-        # A new basis would throw away many rounds' nodes, for the sake of a value that is within its bound.
-        is_dear = (
-            state.failed_rounds > tuning.DEAR_ROUNDS and (state.mismatch or 0) <= tuning.MISMATCH_ALLOWED
-        )
-        if (
-            is_dear
-            and not state.unsettled_runs
-            and (state.full_gap or 0) <= tuning.WORST_GAP_AIMED_AT * tolerance
-        ):
+        if state.keeps_basis(tolerance):
             return True
         # A gap that the reduced model shows too is the grid's. The rest is the reduction's.
         fresh = self._coverage(sampler).optimise(states, 0 * states.firsts)
         known = np.append(np.zeros(given), np.nan_to_num(fresh.gaps, posinf=np.inf))
         allowed = tuning.WORST_GAP_AIMED_AT * tolerance
-        unexplained = any(
-            not (finding.settled or finding.lingers) or finding.gap > allowed / 2 + 2 * gap
-            if np.isfinite(gap)
-            else False
-            for finding, gap in zip(findings, known, strict=True)
-        )
-        if (
-            not self.solution.grid.exact
-            and self.reduced.integrator.system.linear_quadratic
-            and self.full.cycle == 1
-            and known.max() > allowed
-        ):
+        unexplained = not all(map(partial(_is_explained, allowed), findings, known))
+        if self._may_be_exact and self.full.cycle == 1 and known.max() > allowed:
             self._use_exact_law()
             return False
         if self.solution.basis.kind == WHOLE or not (unexplained or (state.mismatch or 0.0) > allowed):
@@ -368,6 +324,12 @@ class QuadraticSolver:
         return QuadraticController(
             self.request, self.solution, SolveReport(statistics, asdict(self.method), asdict(self.state))
         )
+
+
+def _is_explained(allowed: float, finding: Finding, reduced_gap: float) -> bool:
+    """Whether the reduced model shows about as large a gap as the full one."""
+    has_ended = finding.settled or finding.lingers
+    return math.isinf(reduced_gap) or (has_ended and not finding.gap > allowed / 2 + 2 * reduced_gap)
 
 
 def _cut_periods(period: float, dt: float) -> tuple[int, float]:

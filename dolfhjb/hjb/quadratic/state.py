@@ -94,6 +94,15 @@ class SolverState:
             return math.inf
         return max(self.gap, self.worst_gap / tuning.WORST_GAP_AIMED_AT) / tolerance
 
+    def keeps_basis(self, tolerance: float) -> bool:
+        """A new basis would throw away many rounds' nodes, for a value that is within its bound."""
+        return (
+            self.failed_rounds > tuning.DEAR_ROUNDS
+            and (self.mismatch or 0) <= tuning.MISMATCH_ALLOWED
+            and not self.unsettled_runs
+            and (self.full_gap or 0) <= tuning.WORST_GAP_AIMED_AT * tolerance
+        )
+
     def full_excess(self, tolerance: float) -> float:
         """Likewise on the full model."""
         if self.full_gap is None or self.mismatch is None or self.unsettled_runs > self.lingering_runs:

@@ -8,6 +8,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.deadline import Deadline
 from dolfhjb._support.parallel import Comm, batches, split_work
 from dolfhjb._support.progress import Progress
+from dolfhjb.ddp.rollouts import Integrator
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.enrichment import ReducedModel
 from dolfhjb.hjb.quadratic.new_nodes import nodes_of, thinned
@@ -141,3 +142,12 @@ def _sample(odds: Array, count: int) -> tuple[Array, Array]:
     chosen = np.unique(ends.searchsorted((np.arange(count) + 0.5) / count * ends[-1]))
     shares = 1 / (odds + odds.mean())[chosen]
     return chosen, shares * len(odds) / shares.sum()
+
+
+def screened_count(integrator: Integrator, size: int, starts: int, failed_rounds: int) -> int:
+    """How many fresh states a round runs. They double while the law fails, as far as they are cheap."""
+    if integrator.is_costly:
+        return tuning.COSTLY_SCREENED
+    least = max(32 if starts == 1 else 96, min(64 * starts, 6000 // size**2, 1500))
+    most = min(1000, 100_000 // size**2) if integrator.system.programs else 0
+    return max(least, min(least * 2**failed_rounds, most))

@@ -16,8 +16,22 @@ from dolfhjb.dynamics.box import Box
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.path_lengths import fading_steps
 from dolfhjb.hjb.quadratic.solution import Solution
+from dolfhjb.hjb.quadratic.state import SolverState
 from dolfhjb.runtime.constrained_lqr import ConstrainedLqr, FreeOptimum
 from dolfhjb.runtime.nodes import NodeGrid
+
+
+def outgrows_blending(grid: NodeGrid, starts: int) -> bool:
+    """Whether the exact law would be the faster, even where blending served."""
+    return grid.layout.cycle == 1 and grid.nodes.hessian.size > tuning.EXACT_LAW_ENTRIES * starts
+
+
+def blending_falls_short(state: SolverState, tolerance: float, cycle: int) -> bool:
+    if cycle != 1:  # bounds may then bind at all times, which makes the exact law's calls very slow
+        return state.stalled >= tuning.PATIENCE - 1 and not state.passes(tolerance)
+    if state.rounds < tuning.EXACT_LAW_ROUNDS:
+        return state.excess(tolerance) > tuning.EXACT_LAW_EXCESS
+    return state.excess(tolerance) > tuning.WORST_GAP_ALLOWED / tuning.WORST_GAP_AIMED_AT
 
 
 def with_exact_law(solution: Solution, integrator: Integrator, tolerance: float) -> NodeGrid:

@@ -14,6 +14,18 @@ from dolfhjb.runtime.nodes import NodeGrid, Nodes
 from dolfhjb.runtime.trend import Trend
 
 
+def trend_is_due(grid: NodeGrid, rounds: int) -> bool:
+    """A trend that has not helped so far is tried again whenever the rounds have doubled."""
+    is_apt = grid.layout.cycle == 1 and grid.size in tuning.TREND_SIZES
+    return is_apt and bool(grid.trend or rounds.bit_count() == 1)
+
+
+def helpful_trend(grid: NodeGrid, new: Nodes, joined: NodeGrid) -> Trend | None:
+    """A trend is first fitted without the new nodes, which then show whether it helps. Local."""
+    helps = grid.trend or control_error(with_trend(grid), new) < tuning.TREND_GAIN * control_error(grid, new)
+    return with_trend(joined).trend if helps else None
+
+
 def with_trend(grid: NodeGrid) -> NodeGrid:
     """Local."""
     nodes, layout, r = grid.nodes, grid.layout, grid.size

@@ -17,8 +17,8 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, SerialComm, shared_errors, summed
 from dolfhjb.dynamics.box import Box, idle_control
 from dolfhjb.dynamics.system import Points
-from dolfhjb.reduction.empirical_quadrature import Training, fit_elements, taylor
-from dolfhjb.reduction.quadratic_tensor import exact_projection, is_quadratic
+from dolfhjb.reduction.nonlinear.empirical_quadrature import Training, fit_elements, taylor
+from dolfhjb.reduction.nonlinear.quadratic_tensor import exact_projection, is_quadratic
 from dolfhjb.systems.element_sum import ElementSum
 from dolfhjb.systems.gradient_sum import with_gradient, without_gradient
 from dolfhjb.systems.semilinear import Terms

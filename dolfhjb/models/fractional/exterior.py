@@ -11,7 +11,7 @@ from dolfhjb.errors import InputError
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.interpolation import interpolant
 from dolfhjb.fem.regions import entries_of_cells
-from dolfhjb.models import fractional_data as data
+from dolfhjb.models.fractional import data
 
 
 class Exterior:

@@ -13,7 +13,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, on_root, shared_errors, summed
 from dolfhjb.errors import InputError
 from dolfhjb.fem.dof_order import coordinate_order
-from dolfhjb.reduction.sparse_weights import sparse_weights
+from dolfhjb.reduction.nonlinear.sparse_weights import sparse_weights
 from dolfhjb.systems.element_sum import ElementSum
 
 _TOLERANCE = 1e-4

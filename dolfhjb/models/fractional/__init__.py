@@ -1,0 +1,1 @@
+"""The data of FractionalDiffusion, from what users give to arrays."""

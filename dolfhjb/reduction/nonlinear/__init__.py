@@ -1,0 +1,1 @@
+"""Reduce nonlinear terms: exactly as tensors, or by hyper-reduction."""
