@@ -91,16 +91,12 @@ def ginzburg_landau(dt=0.02, steps=40_000):
     """Each part gets half of the white noise, lumped at the nodes."""
     space = function_space(mesh.create_interval(MPI.COMM_WORLD, 200, [-25.0, 25.0]), ("Lagrange", 1, (2,)))
     ends = fem.locate_dofs_geometrical(space, lambda x: np.isclose(abs(x[0]), 25))
-    model, x = (
-        GinzburgLandau(space, [fem.dirichletbc(np.zeros(2), ends, space)]),
-        ufl.SpatialCoordinate(space.mesh)[0],
-    )
+    model = GinzburgLandau(space, [fem.dirichletbc(np.zeros(2), ends, space)])
+    x = ufl.SpatialCoordinate(space.mesh)[0]
     noise, disturbance = np.sqrt(1e-6 / 2 / dt), np.sqrt(dt / 2 / 0.25)
     forms = [lambda y, i=i: ufl.exp(-((x - 1.0873) ** 2) / 0.32) * y[i] * ufl.dx(degree=6) for i in range(2)]
-    sensors, start = (
-        dolfhjb.Sensors(model, forms=[lambda y, f=f: f(y) for f in forms], noise=noise),
-        model.state(lambda x: [30 * np.exp(-((x[0] + 5) ** 2) / 8), 0]),
-    )
+    sensors = dolfhjb.Sensors(model, forms=[lambda y, f=f: f(y) for f in forms], noise=noise)
+    start = model.state(lambda x: [30 * np.exp(-((x[0] + 5) ** 2) / 8), 0])
     controller = dolfhjb.solve(model, [start], dt=dt, horizon=30)
     law = dolfhjb.output_feedback(controller, sensors, disturbance=disturbance)
     exact = Lqg(
@@ -137,10 +133,8 @@ def clipped_lqg(model, sensors, size, dt, disturbance):
     """A Kalman filter for the model linearised at zero, with its source, and clipped LQR."""
     a, b, q, r = matrices(model, size)
     problem = SampledProblem(a, b, q, r, dt=dt, discount=model.discount)
-    filtered, regulator = (
-        Lqg(problem, sensors(np.eye(size)).T, sensors.noise[0], disturbance),
-        dolfhjb.lqr(model, np.zeros(size)),
-    )
+    filtered = Lqg(problem, sensors(np.eye(size)).T, sensors.noise[0], disturbance)
+    regulator = dolfhjb.lqr(model, np.zeros(size))
     source = np.linalg.solve(a, filtered.a - np.eye(size))
 
     def begin(start):

@@ -45,10 +45,8 @@ def held(view, where, value=None):
 
 def p1_matrices(cells):
     """The mass, the stiffness and the nodes of the unit interval."""
-    differences, means = (
-        np.diff(np.eye(cells + 1), axis=0),
-        np.eye(cells, cells + 1) + np.eye(cells, cells + 1, 1),
-    )
+    differences = np.diff(np.eye(cells + 1), axis=0)
+    means = np.eye(cells, cells + 1) + np.eye(cells, cells + 1, 1)
     stiffness = cells * differences.T @ differences
     return (
         (means.T @ means / 4 + differences.T @ differences / 12) / cells,
@@ -123,15 +121,11 @@ def dense(form):
 def stokes_riccati_value(cells, dt):
     """On a basis of the discretely solenoidal fields."""
     mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
-    velocities, pressures = (
-        compat.vector_space(mesh, "Lagrange", 2),
-        compat.function_space(mesh, ("Lagrange", 1)),
-    )
-    y, w, start = (
-        ufl.TrialFunction(velocities),
-        ufl.TestFunction(velocities),
-        dolfinx.fem.Function(velocities),
-    )
+    velocities = compat.vector_space(mesh, "Lagrange", 2)
+    pressures = compat.function_space(mesh, ("Lagrange", 1))
+    y = ufl.TrialFunction(velocities)
+    w = ufl.TestFunction(velocities)
+    start = dolfinx.fem.Function(velocities)
     start.interpolate(lambda x: vortex(x)[:2])
     points = velocities.tabulate_dof_coordinates()[:, :2].repeat(2, axis=0)
     walls = np.eye(len(points))[np.minimum(points, 1 - points).min(axis=1) < 1e-9]

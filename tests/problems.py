@@ -72,11 +72,9 @@ class ChebyshevBurgers(dolfhjb.ControlledModel):
         x, signs = np.cos(angles), np.r_[2, np.ones(n - 1), 2] * (-1.0) ** np.arange(n + 1)
         derivative = np.outer(signs, 1 / signs) / (x[:, None] - x + np.eye(n + 1))
         derivative -= np.diag(derivative.sum(axis=1))
-        self.x, self.first, self.second = (
-            x[1:-1],
-            derivative[1:-1, 1:-1],
-            (derivative @ derivative)[1:-1, 1:-1],
-        )
+        self.x = x[1:-1]
+        self.first = derivative[1:-1, 1:-1]
+        self.second = (derivative @ derivative)[1:-1, 1:-1]
         self.actuator = (self.x > -0.5) & (self.x < -0.2)
         k = np.arange(1, n // 2 + 1)
         self.weights = 2 / n * (1 - np.cos(2 * np.outer(angles[1:-1], k)) @ (2 / (4 * k**2 - 1)))

@@ -66,10 +66,8 @@ def check_reduction(model, tolerance, size=6):
     assert relative(reduced.force(*points), system.force(z @ basis, u, t) @ basis.T) < tolerance
     assert relative(reduced.cost(*points), system.cost(z @ basis, u, t)) < tolerance
     for method in ("jacobian", "cost_gradient", "cost_hessian"):
-        exact, differences = (
-            getattr(reduced, method)(*points),
-            getattr(ReducedSystem, method)(reduced, *points),
-        )
+        exact = getattr(reduced, method)(*points)
+        differences = getattr(ReducedSystem, method)(reduced, *points)
         assert relative(exact, differences) < (3e-3 if method == "cost_hessian" else 1e-6), method
     differences = ReducedSystem.curvature(reduced, *points, z)
     assert np.abs(reduced.curvature(*points, z) - differences).max() < 3e-3 * (1 + np.abs(differences).max())

@@ -84,10 +84,8 @@ def test_dirichlet_control_reaches_its_riccati_value():
         start,
         riccati_value(force[:, 1:], force @ lifting[:, None], mass[1:, 1:], weight, x[1:], DT, 0.2),
     )
-    field, left = (
-        model.function(run.y[3], run.u[3]),
-        ufl.conditional(ufl.SpatialCoordinate(model.V.mesh)[0] < 0.5, 1, 0),
-    )
+    field = model.function(run.y[3], run.u[3])
+    left = ufl.conditional(ufl.SpatialCoordinate(model.V.mesh)[0] < 0.5, 1, 0)
     assert integral(left * field * ufl.ds) == pytest.approx(run.u[3, 0], abs=1e-13)
     assert model.state(field, run.u[3]) == pytest.approx(run.y[3])
 

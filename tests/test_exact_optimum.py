@@ -42,10 +42,8 @@ def test_van_loan_is_accurate_for_a_stiff_model():
 
 @pytest.mark.parametrize("discount", [0.0, 0.3])
 def test_the_optimum_is_the_riccati_value_where_no_bound_binds(discount):
-    exact, start = (
-        SampledProblem(*SPIRAL, dt=0.2, discount=discount, lower=-99, upper=99),
-        np.array([1.0, 2.0]),
-    )
+    exact = SampledProblem(*SPIRAL, dt=0.2, discount=discount, lower=-99, upper=99)
+    start = np.array([1.0, 2.0])
     a, b = np.hsplit(np.sqrt(exact.decay) * exact.transition, [2])
     w = exact.weight
     value = start @ scipy.linalg.solve_discrete_are(a, b, w[:2, :2], w[2:, 2:], s=w[:2, 2:]) @ start

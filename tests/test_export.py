@@ -81,10 +81,8 @@ def cavity():
 def test_c_files_and_pickles_give_the_controls_of_python(problem, tmp_path):
     model, controller, start, where = problem()
     values = {"torque": 0.2} if isinstance(model, Pendulum) else {}
-    size, random = (
-        np.abs(dolfhjb.simulate(model, controller, start, 3, parameters=values).y).max(),
-        np.random.default_rng(0),
-    )
+    size = np.abs(dolfhjb.simulate(model, controller, start, 3, parameters=values).y).max()
+    random = np.random.default_rng(0)
     law = dolfhjb.output_feedback(controller, dolfhjb.Sensors(model, noise=0.01 * size, **where))
     run = dolfhjb.simulate(model, law, start, 3, noise=0.003 * size, seed=0, parameters=values)
     agreement = {"abs": 1e-9 * np.abs(run.u).max(), "rel": 0}
@@ -154,9 +152,7 @@ print(json.dumps({path: law(np.load(path)["starts"][0], 0.0).tolist() for path, 
 
 
 def test_the_saved_law_with_sensors_and_a_parameter_opens():
-    law, expected = (
-        dolfhjb.load(SAVED / "v2_sensors.npz"),
-        json.loads((SAVED / "v2_answers.json").read_text())["sensors"],
-    )
+    law = dolfhjb.load(SAVED / "v2_sensors.npz")
+    expected = json.loads((SAVED / "v2_answers.json").read_text())["sensors"]
     assert [law(readings)[0] for readings in expected["readings"]] == pytest.approx(expected["u"], abs=1e-9)
     assert dolfhjb.load(SAVED / "v2_sensors.npz", Pendulum()).unknown == ("torque",)

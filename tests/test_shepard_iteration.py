@@ -117,10 +117,8 @@ def test_the_chosen_theta_comes_near_the_riccati_value(select):
 
 
 def test_refining_serves_a_new_start():
-    model, method = (
-        Linear([[-0.3]], [[1.0]], bound=0.3, discount=0.5),
-        dolfhjb.ShepardIteration(theta=0.3, **SMALL),
-    )
+    model = Linear([[-0.3]], [[1.0]], bound=0.3, discount=0.5)
+    method = dolfhjb.ShepardIteration(theta=0.3, **SMALL)
     refined = dolfhjb.solve(model, [1.0], dt=0.1, horizon=6, method=method).refine([-4.0])
     assessment = dolfhjb.assess(model, refined, [-4.0])
     assert assessment.gap[0] < 0.01

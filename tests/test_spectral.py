@@ -58,11 +58,9 @@ def graded(cells):
 @pytest.mark.parametrize("is_held", [False, True])
 def test_every_eigenvalue_is_the_power_of_the_laplacians(mesh, degree, s, is_held):
     space = compat.function_space(mesh(), ("Lagrange", degree))
-    conditions, y, v = (
-        [fixed(space, lambda x: x[0] < 1e-12)] * is_held,
-        ufl.TrialFunction(space),
-        ufl.TestFunction(space),
-    )
+    conditions = [fixed(space, lambda x: x[0] < 1e-12)] * is_held
+    y = ufl.TrialFunction(space)
+    v = ufl.TestFunction(space)
     free = space.tabulate_dof_coordinates()[:, 0] > (1e-12 if is_held else -1)
     laplacian, mass = (
         dense(form * ufl.dx)[free][:, free] for form in (ufl.dot(ufl.grad(y), ufl.grad(v)), y * v)

@@ -42,10 +42,8 @@ INTERVALS = {
 def interval_stiffness(points, cells, s):
     """The closed form, a fourth difference of |x - y|**(3 - 2s), in enough digits to survive cancellation."""
     with decimal.localcontext(decimal.Context(prec=55)):
-        x, p = (
-            [decimal.Decimal(x) for x in points[:, 0]],
-            1 - 2 * decimal.Decimal(s) or decimal.Decimal("1e-15"),
-        )
+        x = [decimal.Decimal(x) for x in points[:, 0]]
+        p = 1 - 2 * decimal.Decimal(s) or decimal.Decimal("1e-15")
         kernel = np.zeros((len(x), len(x)), object)
         power = functools.cache(lambda r: r ** (2 + p) / (p * (1 + p) * (2 + p)))
         for i, j in zip(*np.triu_indices(len(x), 1), strict=True):

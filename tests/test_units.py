@@ -123,10 +123,8 @@ def elements_in_numpy():
     x, weights = (nodes[:-1, None] + (points + 1) / 2 / CELLS).ravel(), np.tile(weights, CELLS) / 2 / CELLS
     hats = np.maximum(1 - CELLS * np.abs(x - nodes[:, None]), 0)
     inverse_mass, differences = np.linalg.inv(hats * weights @ hats.T), np.diff(np.eye(CELLS + 1), axis=0)
-    laplacian, projection = (
-        -CELLS * differences.T @ differences @ inverse_mass,
-        (hats * weights).T @ inverse_mass,
-    )
+    laplacian = -CELLS * differences.T @ differences @ inverse_mass
+    projection = (hats * weights).T @ inverse_mass
 
     def rhs(y, u):
         a, b = np.hsplit(y, 2)

@@ -36,10 +36,8 @@ def finding(model, factor, rivals=None, stiffening=1.0):
     node = (0, zero, 0.0, zero, 2 * exact.riccati, zero[:1], hessian, coupling, coupling)
     grid = NodeGrid(Nodes(*(np.array([part]) for part in node)), Layout(DT, 1, eye, 10.0), model.controls)
     full = FullModel(SolveRequest.checked(model, START, DT, 1.0).plant, DT, 1)
-    law, trial = (
-        Feedback(Basis(eye, eye, zero, np.ones(2), WHOLE), grid),
-        Trial(START[None], np.zeros(1, int), np.array([600]), np.array([1e-3])),
-    )
+    law = Feedback(Basis(eye, eye, zero, np.ones(2), WHOLE), grid)
+    trial = Trial(START[None], np.zeros(1, int), np.array([600]), np.array([1e-3]))
     return judge(full, law, rivals or {}, trial, Settling(40, 40, TOLERANCE, 1e-3), 4)[0]
 
 

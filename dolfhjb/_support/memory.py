@@ -49,10 +49,8 @@ def _ranks_on_node() -> int:
         if (text := os.environ.get(name, "")).isdigit():
             return int(text)
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
-    counts, node = (
-        [int(count) for count, nodes in runs for _ in range(int(nodes or 1))],
-        os.environ.get("SLURM_NODEID", ""),
-    )
+    counts = [int(count) for count, nodes in runs for _ in range(int(nodes or 1))]
+    node = os.environ.get("SLURM_NODEID", "")
     return counts[int(node)] if node.isdigit() and int(node) < len(counts) else max(counts, default=1)
 
 

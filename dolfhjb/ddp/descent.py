@@ -132,10 +132,8 @@ class _Descent:
             convex = self._solve(expansion.hessians + expansion.curvatures, self._end.hessian)
             if convex and self._saving > -_TOLERANCE * abs(self._cost):
                 return True
-        self._second_order, end_hessian = (
-            False,
-            _convex(self._end.hessian, self._sizes[: len(self._end.centre)]),
-        )
+        self._second_order = False
+        end_hessian = _convex(self._end.hessian, self._sizes[: len(self._end.centre)])
         if self._solve(expansion.hessians, end_hessian):
             return True
         self._expansion = expansion._replace(hessians=_convex(expansion.hessians, self._sizes))
@@ -160,9 +158,8 @@ class _Descent:
             plain = self._subproblem.sweep(self._expansion.hessians, end_hessian, change.barrier) or plain
         moved = moved._replace(step_costs=change.costs)
         rows, values = change.sweep.rows, self._values()
-        if (
-            not path.end and integrator.decay < 1
-        ):  # the cost goes on after the path much as it did near its end
+        # the cost goes on after the path much as it did near its end
+        if not path.end and integrator.decay < 1:
             tail = change.costs[len(values) // 2 : 3 * len(values) // 4 + 1].mean() / (1 - integrator.decay)
             values = values + tail * integrator.decay ** np.arange(len(values), 0, -1)
         control_hessian = _convex(rows[:, :, r:], self._sizes[r:], floor=1e-10)

@@ -184,9 +184,8 @@ def _multiplier_steps(target: Array, slack: Array, multiplier: Array, slack_step
     """Newton's steps towards slack * multiplier = target. Return how far both stay positive."""
     fastest = 1e-300
     for i in range(slack.size):
-        out.flat[i] = (target.flat[i] - multiplier.flat[i] * slack_step.flat[i]) / slack.flat[
-            i
-        ] - multiplier.flat[i]
+        pull = target.flat[i] - multiplier.flat[i] * slack_step.flat[i]
+        out.flat[i] = pull / slack.flat[i] - multiplier.flat[i]
         fastest = max(fastest, -slack_step.flat[i] / slack.flat[i], -out.flat[i] / multiplier.flat[i])
     return 1 / fastest
 

@@ -71,10 +71,8 @@ class Integrator:
     ) -> list[Path]:
         """Run each start from its first step, for its length or until ``steer`` ends it."""
         z = np.empty((lengths.max() + 1, *starts.shape))
-        u, costs = (
-            np.empty((lengths.max(), len(starts), len(self.box))),
-            np.zeros((lengths.max(), len(starts))),
-        )
+        u = np.empty((lengths.max(), len(starts), len(self.box)))
+        costs = np.zeros((lengths.max(), len(starts)))
         z[0], lengths, whole = starts, lengths.copy(), np.ones(len(starts), bool)
         runs, state = np.arange(len(starts)), np.ascontiguousarray(starts)
         slack = max(slack, self.slack)

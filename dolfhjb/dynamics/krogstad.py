@@ -17,8 +17,7 @@ TERMS = ((0, 0), (1, 1), (2, 0), (2, 2), (3, 1), (3, 2), (3, 3))
 #: A scheme holds the matrices of the terms, and then W.
 MATRICES = len(TERMS) + 1
 _TAYLOR_DEGREE = 13  # exact to rounding for a norm of 1/4
-# Each matrix is h times these multiples of phi_1 to phi_3: of h W / 2 for the first two, and of h W for the
-# rest.
+# Each matrix is h times these multiples of phi_1 to phi_3: of h W / 2 for the first two, else of h W.
 _MULTIPLES = np.array([[0.5, 0, 0], [0, 1, 0], [1, 0, 0], [0, 2, 0], [0, 2, -4], [0, 0, -4], [0, -1, 4]])
 # Row k says which multiples of phi_0 to phi_k add to phi_0 phi_k in 2^k phi_k(2 W). Here phi_0 is exp - 1.
 _DOUBLING = np.array([[2, 0, 0, 0], [0, 2, 0, 0], [0, 1, 2, 0], [0, 0.5, 1, 2]])

@@ -113,10 +113,8 @@ def assess(
     if isinstance(controller, Controller) and controller._size == 1:
         starts = arguments.states("starts", starts, 1)  # an array model would take a flat list for one state
     starts = states_at(model, "starts", starts, schedule.of_model(0.0))
-    request, times = (
-        SolveRequest.checked(model, starts, dt, horizon, finite=is_finite(controller, horizon, finite)),
-        time_points(horizon, dt),
-    )
+    request = SolveRequest.checked(model, starts, dt, horizon, finite=is_finite(controller, horizon, finite))
+    times = time_points(horizon, dt)
     plant, negligible = request.plant, NEGLIGIBLE * request.plant.scales.cost * dt
     conditions = Conditions.checked(plant, controller, schedule, 0.0, seed, sensors)
     runs = [

@@ -135,10 +135,8 @@ class _Loop:
 
     def __init__(self, plant: Plant, law: Callable[..., Any], conditions: Conditions) -> None:
         self._plant, self._law, self._conditions, self._outside = plant, law, conditions, 0
-        self._size, self._held = (
-            plant.size - len(plant.problem.parameters),
-            idle_control(plant.problem.controls),
-        )
+        self._size = plant.size - len(plant.problem.parameters)
+        self._held = idle_control(plant.problem.controls)
         # Two streams, so that laws with and without sensors meet the same disturbances.
         self._of_state = np.random.default_rng(conditions.seed)
         self._of_sensors = np.random.default_rng(np.random.SeedSequence(conditions.seed).spawn(1)[0])

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.jit import kernel
+from dolfhjb.dynamics.compiled.stepper import NO_GAINS
 from dolfhjb.dynamics.stepping import Step
 from dolfhjb.dynamics.system import Points
 from dolfhjb.hjb.controller import LocalValue
@@ -16,7 +17,6 @@ from dolfhjb.models.own_step import OwnStep
 from dolfhjb.models.plant import Plant
 
 _JACOBIANS_UP_TO = 12  # unknowns: the Jacobians of all steps then take less time than a call for each step
-_NO_GAINS = np.empty((0, 0, 0, 0))
 
 
 class Shot(NamedTuple):
@@ -99,7 +99,7 @@ class HeldRuns:
             state, t = y[[first]], self.times[[first]]
             if self._compiled and self._is_compiled[first]:
                 units, reached = self._compiled.units, np.array([stop - first])
-                gains = _NO_GAINS if gain is None else np.tile(gain * units, (stop - first, 1, 1, 1))
+                gains = NO_GAINS if gain is None else np.tile(gain * units, (stop - first, 1, 1, 1))
                 z, held, paid = self._compiled.stepper.follow(
                     state / units,
                     t,
@@ -110,11 +110,9 @@ class HeldRuns:
                 )
                 if reached[0] < stop - first:
                     return None
-                y[first + 1 : stop + 1], u[first:stop], costs[first:stop] = (
-                    z[1:, 0] * units,
-                    held[:, 0],
-                    paid[:, 0],
-                )
+                y[first + 1 : stop + 1] = z[1:, 0] * units
+                u[first:stop] = held[:, 0]
+                costs[first:stop] = paid[:, 0]
             else:
                 u[first] = box.clip(offsets[first] + (0.0 if gain is None else gain @ y[first]))
                 step = self.plant.step(state, u[[first]], t, self._lengths[first])

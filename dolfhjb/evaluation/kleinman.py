@@ -22,9 +22,8 @@ _MOST_STEPS, _MOST_ITERATIONS = 5000, 60
 _DECAYED, _DIVERGED = 1e-6, 1e5  # of the size of a run
 _FAINT = 1e-3  # which will do, where modes decay so slowly that the steps run out
 _SHIFT_RATIO = 6.0  # between the steps for which factors are kept
-_LAST_CHANGE = (
-    3e-3  # of the gain. Its error is then the square of this, and that of the cost the fourth power
-)
+# Of the gain. Its error is then the square of this, and that of the cost the fourth power.
+_LAST_CHANGE = 3e-3
 _NUDGE = 1e-3
 
 

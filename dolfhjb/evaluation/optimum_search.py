@@ -76,14 +76,11 @@ class OptimumSearch:
             return descended
         results = []
         if self._law and (ours := runs.closed_loop(self._law.controls, start, self._full.terminal)):
-            shot, shortfall = (
-                ours,
-                "the model is too unstable for its controls to be run again without feedback",
-            )
+            shot = ours
+            shortfall = "the model is too unstable for its controls to be run again without feedback"
             with suppress(BlowUpError):  # over a long unstable run, rounding alone spoils a replay
-                if (found := self._minimise(runs, start, ours.u))[0].total <= ours.total + NEGLIGIBLE * abs(
-                    ours.total
-                ):
+                found = self._minimise(runs, start, ours.u)
+                if found[0].total <= ours.total + NEGLIGIBLE * abs(ours.total):
                     shot, shortfall = found
             results.append((shot, shortfall if shortfall and not self._is_stationary(shot) else ""))
         rival = results[0][0].total if results else np.inf
@@ -97,10 +94,10 @@ class OptimumSearch:
 
     def _descend(self, start: Array) -> tuple[Shot, str] | None:
         """None unless all steps are of one length, and the law holds the full model."""
-        law, full, steps = self._law, self._full, np.array([len(self._times) - 1])
+        law, full, steps = self._law, self._full, len(self._times) - 1
         if law is None or not np.allclose(np.diff(self._times), self._dt, atol=0):
             return None
-        (run,) = full.run(lambda k, _, y, t: law.controls(y, t), start[None], 0 * steps, steps)
+        (run,) = full.run(lambda k, _, y, t: law.controls(y, t), start[None], 0, steps)
         if run.outcome is Outcome.BLOW_UP:
             return None
         tolerance = max(self._tolerance, _SOLVER_TOLERANCE)
@@ -172,28 +169,12 @@ class OptimumSearch:
     def _is_stationary(self, shot: Shot) -> bool:
         """The open loop's gradient says nothing on a long unstable run. That of a closed loop does."""
         assert self._law
-        full, steps = (
-            self._full,
-            int(np.argmin(np.append(np.isclose(np.diff(self._times), self._dt, atol=0), False))),
-        )
-        if not steps:
+        full, is_whole = self._full, np.isclose(np.diff(self._times), self._dt, atol=0)
+        if not (steps := int(np.argmin(np.append(is_whole, False)))):
             return False
         costs = np.diff(shot.cost[: steps + 1]) / np.maximum(full.decay ** np.arange(steps), 1e-300)
-        runs, allowed = (
-            [
-                FullRun(
-                    0,
-                    SplitVectors(self._plant.system.partition, shot.y[: steps + 1]),
-                    shot.u[:steps],
-                    costs,
-                    Outcome.LENGTH,
-                )
-            ],
-            _SOLVER_TOLERANCE * abs(shot.total),
-        )
-        return (
-            savings(full, self._law, runs, linearise(full, self._law, runs, 1), np.array([allowed / 10]))[
-                0
-            ].amount
-            <= allowed
-        )
+        states = SplitVectors(self._plant.system.partition, shot.y[: steps + 1])
+        runs = [FullRun(0, states, shot.u[:steps], costs, Outcome.LENGTH)]
+        allowed, along = _SOLVER_TOLERANCE * abs(shot.total), linearise(full, self._law, runs, 1)
+        (saving,) = savings(full, self._law, runs, along, np.array([allowed / 10]))
+        return saving.amount <= allowed

@@ -94,10 +94,8 @@ class DofOrder:
         matrix.assemble()
         own_rows = scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1], (self._owned, self.total))
         matrix.destroy()
-        whole, dofs = (
-            scipy.sparse.vstack(self.comm.allgather(own_rows), "csr"),
-            np.flatnonzero(self._global_entries >= 0),
-        )
+        whole = scipy.sparse.vstack(self.comm.allgather(own_rows), "csr")
+        dofs = np.flatnonzero(self._global_entries >= 0)
         spread = scipy.sparse.csr_matrix(
             (self._whole(self.signs)[dofs], (dofs, self._global_entries[dofs])), (self.total, self.size)
         )
@@ -108,10 +106,8 @@ class DofOrder:
             return np.arange(len(keys))
         if not all(has_points(field) for field, _ in list(fields(self.space))):
             raise InputError("Periodic needs elements whose dofs are values at points, such as Lagrange's.")
-        partners, is_free = (
-            periodic_partners(keys[:, :3], keys[:, [3, 8]], list(axes)),
-            np.isin(np.arange(len(keys)), free),
-        )
+        partners = periodic_partners(keys[:, :3], keys[:, [3, 8]], list(axes))
+        is_free = np.isin(np.arange(len(keys)), free)
         return np.where(is_free & is_free[partners], partners, np.arange(len(keys)))
 
     def _whole(self, local: Array) -> Array:

@@ -62,10 +62,8 @@ class _Preconditioner:
             highest,
             spaced_shifts(lowest, highest, _SHIFT_RATIO),
         )
-        self._rows, self._solves = (
-            rows,
-            ShiftedSolves(comm, laplacian, masses, shifts, weights / layout.scale),
-        )
+        self._rows = rows
+        self._solves = ShiftedSolves(comm, laplacian, masses, shifts, weights / layout.scale)
 
     def apply(self, preconditioner: Any, vector: Any, result: Any) -> None:
         comm = preconditioner.comm.tompi4py()

@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse
+from mpi4py import MPI
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, shared_errors, summed
 from dolfhjb.errors import DolfhjbError
-from dolfhjb.fem.objects import Mesh  # noqa: F401  (loads MPI before PETSc, or says what is missing)
+from dolfhjb.fem.sparse.split_matrix import petsc_matrix
 
 from petsc4py import PETSc  # isort: skip
 
@@ -70,11 +72,10 @@ class ShiftedSolves:
 
 def _solver(matrix: Any, iterate: bool) -> tuple[Any, Array]:
     """For the matrix scaled to a diagonal of ones, as PETSc takes small pivots for zero, and that scaling."""
-    matrix, units = matrix.tocsr().sorted_indices(), matrix.diagonal() ** -0.5
-    entries = matrix.data * units[matrix.indices] * units.repeat(np.diff(matrix.indptr))
-    parts = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), entries
+    units = matrix.diagonal() ** -0.5
+    scaled = scipy.sparse.diags(units) @ matrix @ scipy.sparse.diags(units)
     solver = PETSc.KSP().create(PETSc.COMM_SELF)
-    solver.setOperators(PETSc.Mat().createAIJ(matrix.shape, csr=parts, comm=PETSc.COMM_SELF))
+    solver.setOperators(petsc_matrix(MPI.COMM_SELF, scaled.tocsr()))
     solver.setType("cg" if iterate else "preonly")
     solver.setTolerances(rtol=_ITERATION_TOLERANCE, atol=1e-300, max_it=100_000)
     solver.getPC().setType("icc" if iterate else "cholesky")

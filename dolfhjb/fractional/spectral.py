@@ -43,10 +43,8 @@ def spectral_stiffness(V: Any, s: float, bcs: Any = ()) -> Any:
     PETSc.Mat
         A symmetric shell with products, and the size and row ownership of a dolfinx matrix on ``V``.
     """
-    s, conditions = (
-        fractional_order("s", s),
-        list(bcs) if isinstance(bcs, list | tuple) else [bcs] * (bcs is not None),
-    )
+    s = fractional_order("s", s)
+    conditions = list(bcs) if isinstance(bcs, list | tuple) else [bcs] * (bcs is not None)
     if not hasattr(V, "dofmap") or len(V.component()):
         raise InputError(f"V must be a whole dolfinx function space, but is {V!r:.80}.")
     if not all(hasattr(part, "dof_indices") and compat.constrains(part, V) for part in conditions):

@@ -110,11 +110,9 @@ def _riccati_solution(a: Array, b: Array, hessian: Array, sizes: Array) -> Array
     a, b, hessian = a * state.T / state, b * sizes[d:] / state, hessian * np.outer(sizes, sizes)
     q, cross, r = hessian[:d, :d], hessian[:d, d:], hessian[d:, d:]
     np.linalg.cholesky(r)
-    a, q, gain = (
-        a - b @ np.linalg.solve(r, cross.T),
-        q - cross @ np.linalg.solve(r, cross.T),
-        b @ np.linalg.solve(r, b.T),
-    )
+    a = a - b @ np.linalg.solve(r, cross.T)
+    q = q - cross @ np.linalg.solve(r, cross.T)
+    gain = b @ np.linalg.solve(r, b.T)
     # Balancing one row at a time cannot find the unit of the cost.
     cost = np.sqrt(np.abs(q).max() / np.abs(gain).max()) if q.any() and gain.any() else 1.0
     q, gain = q / cost, gain * cost

@@ -106,8 +106,7 @@ FIRST_FLOW_BASIS, BASIS_GROWTH = 96, 1.35
 
 #: The squared share of a state or of an adjoint response that its basis may miss, before the usual margin.
 ESTIMATOR_TOLERANCE = 1e-4
-#: The longest runs for its snapshots, and the vectors that it may have beyond the controller's on a large
-#: model.
+#: The longest runs for its snapshots, and its vectors beyond the controller's on a large model.
 ESTIMATOR_STEPS, ESTIMATOR_VECTORS = 400, 96
 #: Its substeps are doubled while its steps err by more than this share of their lengths.
 STEP_ERROR = 5e-3
@@ -115,8 +114,7 @@ STEP_ERROR = 5e-3
 MODEL_ERROR_FACTOR = 10.0
 #: No reading is trusted beyond this share of its range, which keeps the covariance well above its rounding.
 FINEST_READING = 1e-4
-#: By default, disturbances move the state and the parameters by this share of their ranges over one
-#: transient.
+#: By default, disturbances move the state and the parameters by this share of their ranges in a transient.
 DRIFT = 0.1
 
 # --- Memory and effort

@@ -163,10 +163,8 @@ def _grid(file: _File, grid: Element, rows: Array) -> _Grid:
     """``rows`` are those of its points among all grids'."""
     topology = file.child(grid, "Topology")
     assert topology is not None
-    name, nodes = (
-        topology.get("TopologyType") or topology.get("Type", ""),
-        file.numbers(topology).astype(np.int64),
-    )
+    name = topology.get("TopologyType") or topology.get("Type", "")
+    nodes = file.numbers(topology).astype(np.int64)
     if name.lower() == "mixed":
         runs = _mixed(nodes.ravel().tolist())
     else:

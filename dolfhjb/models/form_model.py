@@ -142,12 +142,10 @@ class FormModel(FiniteElementModel):
 
     @cached_property
     def _system(self) -> System:  # type: ignore[override]
-        forms, order, name, problem = (
-            self._forms,
-            self._order,
-            type(self).__name__,
-            as_controls(problem_of(self)),
-        )
+        forms = self._forms
+        order = self._order
+        name = type(self).__name__
+        problem = as_controls(problem_of(self))
         if self.fractional_order is not None:
             arguments.fractional_order("fractional_order", self.fractional_order)
         if self._uses_time() and not problem.time_dependent:

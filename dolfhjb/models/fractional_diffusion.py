@@ -247,8 +247,7 @@ class FractionalDiffusion(FiniteElementModel):
         inside = self._observed(observed, rule)
         weights = rule.weights * inside
         slopes = slopes_by_parameters("target", given, self._parameters, rule, self.comm)
-        # The values of y - target at the points, less those of the target at the middles, from (y, u,
-        # parameters).
+        # From (y, u, parameters) to y - target at the points, but for the target at the middles.
         no_controls = scipy.sparse.csr_matrix((len(weights), len(of_controls)))
         read = scipy.sparse.hstack([rule.values, no_controls, scipy.sparse.csr_matrix(-slopes.T)], "csr")
         blocks = [scipy.sparse.csr_matrix((self._order.size,) * 2), of_controls, np.zeros((len(slopes),) * 2)]

@@ -44,10 +44,8 @@ def _spread(system: ArraySystem, starts: Array, scales: Scales, dt: float) -> Ar
     y, u = np.vstack([y, y[[0] * len(box)]]), np.vstack([np.tile(idle, (len(y), 1)), pushes])
     system.start_at(starts[0], scales._replace(state=steps))
     with np.errstate(all="ignore"):
-        force, linear = (
-            system.force(y, u, np.zeros(len(y))),
-            system.linear_part(Points(y[:1], u[:1], np.zeros(1))),
-        )
+        force = system.force(y, u, np.zeros(len(y)))
+        linear = system.linear_part(Points(y[:1], u[:1], np.zeros(1)))
         reached = []
         for length in dt * np.array(_SPREAD_STEPS):
             with suppress(RuntimeError):  # a growth rate may be just the inverse of that length

@@ -118,10 +118,8 @@ def _polynomial_terms(system: ReducedSystem, samples: Points) -> tuple[Terms | N
 
     force, cost, varies = None, None, system.problem.time_dependent
     if has_degree(system.force, 1, zero, points, times):
-        matrix, data = (
-            constant_slopes(system.force, zero, steps),
-            TimeTable(lambda t: system.force(*at(t))[0], varies),
-        )
+        matrix = constant_slopes(system.force, zero, steps)
+        data = TimeTable(lambda t: system.force(*at(t))[0], varies)
         if agree(
             points @ matrix + data(times),
             call_at(system.force, zero, points, times),

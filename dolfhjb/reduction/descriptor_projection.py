@@ -24,10 +24,8 @@ def descriptor_embedding(
     z, u, t = (part[:: 1 + len(part) // _TRIALS] for part in samples)
     u = u + control_scales * np.random.default_rng(0).uniform(-0.1, 0.1, u.shape)
     with np.errstate(all="ignore"):
-        forces, costs = (
-            system.force(basis.states(z), u, t) @ basis.duals.T,
-            system.cost(basis.states(z), u, t),
-        )
+        forces = system.force(basis.states(z), u, t) @ basis.duals.T
+        costs = system.cost(basis.states(z), u, t)
         for with_algebraic in (False, True):
             embedding = _embedding(
                 system,

@@ -20,9 +20,8 @@ from dolfhjb.dynamics.differences import difference_jacobian
 from dolfhjb.dynamics.scales import Scales
 from dolfhjb.dynamics.system import Points, System
 
-_REGULARISATION = (
-    1e-5  # the share of a typical cost that a state of typical size has, if the cost is blind to it
-)
+# The share of a typical cost that a state of typical size has, if the cost is blind to it.
+_REGULARISATION = 1e-5
 _MAX_DOUBLINGS = 60
 
 

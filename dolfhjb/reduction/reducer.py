@@ -138,10 +138,8 @@ class Reducer:
         """With the fewest vectors that meet the tolerance and add no growth, if a few more can do that."""
         states, costates = balanced_pod.balanced_snapshots(self._partition, runs, origin, self._least_cost)
         if earlier and earlier.kind == BALANCED:
-            states, costates = (
-                np.vstack([states, earlier.weighted(earlier.vectors[:, self._partition.own])]),
-                np.vstack([costates, earlier.weighted(earlier.duals[:, self._partition.own])]),
-            )
+            states = np.vstack([states, earlier.weighted(earlier.vectors[:, self._partition.own])])
+            costates = np.vstack([costates, earlier.weighted(earlier.duals[:, self._partition.own])])
         basis, needed = balanced_pod.balanced_basis(self._partition, states, costates, origin, tolerance)
         if not basis.size:
             return None

@@ -83,10 +83,8 @@ class ConstrainedLqr:
         for row, (state, time) in enumerate(zip(z, t, strict=True)):
             for level, share in self._levels(time):
                 plan = self._plan(state, level)
-                change, loss = (
-                    free.hessian @ plan.departure,
-                    plan.multipliers @ (plan.free - plan.controls)[plan.active] / 2,
-                )
+                change = free.hessian @ plan.departure
+                loss = plan.multipliers @ (plan.free - plan.controls)[plan.active] / 2
                 values[row] += share * (
                     free.value[level] + (free.costate[level] + change / 2) @ plan.departure + loss
                 )

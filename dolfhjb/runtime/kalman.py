@@ -67,10 +67,8 @@ class KalmanFilter:
     def __init__(self, estimator: Estimator, parameters: int) -> None:
         self._estimator, self._first = estimator, len(estimator.mean) - parameters
         entries = slice(len(estimator.origin) - parameters, None)
-        self._offsets, self._units = (
-            estimator.origin[entries],
-            estimator.vectors[self._first :, entries].diagonal(),
-        )
+        self._offsets = estimator.origin[entries]
+        self._units = estimator.vectors[self._first :, entries].diagonal()
         self.reset()
 
     def reset(self) -> None:
@@ -96,9 +94,8 @@ class KalmanFilter:
         covariance[known], covariance[:, known] = 0.0, 0.0
         before, (expected, slopes) = z.copy(), self._estimator.sensors.at(np.append(z, u), t)
         variances = self._estimator.variances
-        if (
-            hessians := self._estimator.sensors.hessians
-        ).size:  # the mean and the variance of the quadratic part
+        hessians = self._estimator.sensors.hessians
+        if hessians.size:  # the mean and the variance of the quadratic part
             bent = np.moveaxis(hessians[: len(z), : len(z)], 2, 0) @ covariance
             expected = expected + np.einsum("kii->k", bent) / 2
             variances = variances + np.einsum("kij,kji->k", bent, bent) / 2

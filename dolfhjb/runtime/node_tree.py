@@ -10,8 +10,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.jit import inner_kernel
 
 # The nodes' keys (states times the metric), states and Hessians; where each time level begins among them; the
-# boxes; and the layout's metric, dt and cycle. A plain tuple, which Numba takes in far less time than a named
-# one.
+# boxes; and the layout's metric, dt and cycle. Numba takes a plain tuple far faster than a named one.
 Index = tuple[Array, Array, Array, Array, Array, Array, float, int]
 
 LEAF = 12

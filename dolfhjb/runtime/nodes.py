@@ -93,10 +93,8 @@ class NodeGrid:
         if trend:
             values, slopes = trend.with_slopes(nodes.state)
             laws += [-values[..., None], -slopes]
-        self._laws, self._trend = (
-            np.concatenate(laws, axis=2),
-            tuple(trend or Trend.none(self.size, len(box))),
-        )
+        self._laws = np.concatenate(laws, axis=2)
+        self._trend = tuple(trend or Trend.none(self.size, len(box)))
         #: The last arguments of ``blend_controls``.
         self.packed = (self._index, self._laws, self._trend, np.array([box.lower, box.upper]), layout.radius)
 

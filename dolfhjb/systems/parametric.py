@@ -33,11 +33,9 @@ class ParametricSystem(System):
 
     def __init__(self, assembled: System, problem: ControlSetting) -> None:
         self.assembled, self.problem, self._d = assembled, problem, assembled.size
-        self.size, self.comm, self.collective = (
-            self._d + len(problem.parameters),
-            assembled.comm,
-            assembled.collective,
-        )
+        self.size = self._d + len(problem.parameters)
+        self.comm = assembled.comm
+        self.collective = assembled.collective
         self.affine, self.has_multipliers = assembled.affine, assembled.has_multipliers
         self.has_constraints, self.follows_starts = assembled.has_constraints, assembled.follows_starts
         self.fields = (*(assembled.fields or ()), *np.arange(self._d, self.size)[:, None])

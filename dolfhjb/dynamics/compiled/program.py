@@ -27,8 +27,7 @@ from dolfhjb._support.jit import inner_kernel
 from dolfhjb.dynamics.compiled.instructions import execute, partials
 
 _INITIAL, _VALUES, _ADJOINTS = range(3)
-# In multiplications for a step: those whose matrices stay in the cache, and what NumPy's calls alone are
-# worth.
+# In multiplications for a step: those whose matrices stay in the cache, and the worth of NumPy's calls.
 _IN_CACHE, _NUMPY_OVERHEAD = 250_000, 3_000_000
 
 

@@ -17,7 +17,7 @@ from dolfhjb.dynamics.system import Points, ReducedSystem
 
 _ROWS_PER_STEP = 9  # so that the stages of a step that is halved twice all have rows of their own
 _CACHED_ENTRIES = 8_000_000
-_NO_GAINS = np.empty((0, 0, 0, 0))
+NO_GAINS = np.empty((0, 0, 0, 0))
 
 
 class CompiledStep:
@@ -38,7 +38,7 @@ class CompiledStep:
         if self._result is None:
             y, u, t = self._start
             z, _, costs = self._stepper.follow(
-                y, t, np.ones(len(t), int), u[None], _NO_GAINS, slack=self._slack
+                y, t, np.ones(len(t), int), u[None], NO_GAINS, slack=self._slack
             )
             self._result = z[1], costs[0]
         return self._result

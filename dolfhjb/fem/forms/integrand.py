@@ -103,10 +103,8 @@ class FormIntegrand:
 
     def _selections(self, kernel: Kernel, count: int) -> Array:
         """What a kernel of ``pointwise`` gives, of shape (count, elements, points, outputs)."""
-        x, times = (
-            np.zeros((1, len(self._tables.fixed), self.inputs)),
-            np.zeros((1, 1 + len(self._time_data))),
-        )
+        x = np.zeros((1, len(self._tables.fixed), self.inputs))
+        times = np.zeros((1, 1 + len(self._time_data)))
         arguments = (self._tables, self._dofs, x, self._no_weights, times)
         tables = [kernel(*arguments, np.append(self._constants, i))[:, 0] for i in range(count)]
         return np.swapaxes(tables, 1, 2)

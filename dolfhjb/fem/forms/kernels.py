@@ -41,10 +41,8 @@ class Kernel:
 
     def __init__(self, comm: Comm, form: Any, slots: dict[Any, range], shape: tuple[int, ...]) -> None:
         compiled, self._module = compile_form(comm, form, _JIT_OPTIONS)
-        kind, subdomains = (
-            form.integrals()[0].integral_type(),
-            {part.subdomain_id() for part in form.integrals()},
-        )
+        kind = form.integrals()[0].integral_type()
+        subdomains = {part.subdomain_id() for part in form.integrals()}
         functions, positions = compat.kernels_of(compiled, self._module, kind, len(subdomains))
         self._addresses = [int(self._module.ffi.cast("uintptr_t", function)) for function in functions]
         coefficients = [slot for position in positions for slot in slots[form.coefficients()[position]]]

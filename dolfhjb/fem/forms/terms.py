@@ -96,8 +96,7 @@ def _with_fixed_rule(integrals: list[Any]) -> list[Any]:
         for part in integrals
     ]
     rules = [dict(part.metadata()) for part in integrals]
-    # dolfinx sums the integrals of equal metadata, and a quadrature element in one gives its rule to them
-    # all.
+    # dolfinx sums the integrals of equal metadata, and a quadrature element in one gives its rule to all.
     for part in integrals:
         for element in extract_elements(part):
             if getattr(element, "has_custom_quadrature", False):

@@ -48,11 +48,9 @@ def saved_estimator(controller: Any, entries: dict[str, Array]) -> tuple[Estimat
     if not any(name.startswith("estimator_") for name in entries):
         return None
     n, k, d = (len(entries[f"estimator_{name}"]) for name in ("mean", "variances", "origin"))
-    grid, duals, substeps = (
-        controller._grid,
-        entries.get("estimator_duals"),
-        int(entries["estimator_substeps"]),
-    )
+    grid = controller._grid
+    duals = entries.get("estimator_duals")
+    substeps = int(entries["estimator_substeps"])
     shapes = [(n, n), (k,), (n,), (n, n), (n, d), (controller._request.starts.shape[1],), (n + 1, grid.size)]
     require_shapes(entries, {f"estimator_{name}": shape for name, shape in zip(_ARRAYS, shapes, strict=True)})
     require_shapes(entries, {"sensors_noise": (k,)} | ({} if duals is None else {"estimator_duals": (n, d)}))

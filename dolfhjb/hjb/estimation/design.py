@@ -80,11 +80,9 @@ class EstimatorDesign:
         starts = np.vstack(
             [request.starts[spread_out(len(request.starts), _RUNS)], self._solution.basis.origin]
         )
-        steps, box, used = (
-            min(lengths.span, tuning.ESTIMATOR_STEPS),
-            request.problem.controls,
-            self._solution.samples.u,
-        )
+        steps = min(lengths.span, tuning.ESTIMATOR_STEPS)
+        box = request.problem.controls
+        used = self._solution.samples.u
         sizes = tuning.DRIFT * np.abs(used - self._idle).max(axis=0)
         dither = sizes * np.random.default_rng(0).standard_normal((steps // _DITHER_STEPS + 1, len(box)))
 
@@ -92,20 +90,14 @@ class EstimatorDesign:
             return np.clip(law.controls(y, t) + dither[k // _DITHER_STEPS], box.lower, box.upper)
 
         def work(mine: range) -> list[FullRun]:
-            ones = np.ones(len(mine), int)
-            return [
-                run._replace(steps=())
-                for run in self._full.run(dithered, starts[mine], 0 * ones, steps * ones)
-            ]
+            return [run._replace(steps=()) for run in self._full.run(dithered, starts[mine], 0, steps)]
 
         return self._full.split(len(starts), steps, work)
 
     def _basis(self) -> Basis:
         plant, earlier = self._plant, self._solution.basis
-        partition, reducer = (
-            plant.system.partition,
-            Reducer(plant.system, plant.scales, self._full.dt, earlier.origin),
-        )
+        partition = plant.system.partition
+        reducer = Reducer(plant.system, plant.scales, self._full.dt, earlier.origin)
         reducer.most = (
             min(MAX_SIZE, earlier.size + tuning.ESTIMATOR_VECTORS) if self._full.is_large else MAX_SIZE
         )
@@ -131,9 +123,8 @@ class EstimatorDesign:
             y, u, t = (part.repeat(len(rows), 0) for part in at)
             step = plant.stepper.step(y, u, t, self._full.dt)
             of_cost, kept = step.gradient(0 * rows), set(snapshot_steps(length, _SNAPSHOTS).tolist())
-            size = (
-                1e3 * np.linalg.norm(of_cost[0, : plant.size] * plant.scales.state) or 1.0
-            )  # above its rounding
+            # Large enough to stand above the rounding of the cost's own gradient.
+            size = 1e3 * np.linalg.norm(of_cost[0, : plant.size] * plant.scales.state) or 1.0
             for k in range(length):
                 rows = rows / (np.linalg.norm(rows * plant.scales.state, axis=1, keepdims=True) + 1e-300)
                 responses += [rows] * (k in kept)

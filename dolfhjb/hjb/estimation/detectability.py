@@ -11,14 +11,12 @@ from dolfhjb.models.sensors import Sensors
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.stability import QUICK_DENSE_SIZE
 
-# The share of what a sensor would read of a field of that size, below which it reads nothing of a mode. Those
-# of
-# a reduced model are less exact.
+# The share of what a sensor would read of a field of that size, below which it reads nothing of a mode.
+# Those of a reduced model are less exact.
 _UNSEEN, _UNSEEN_IF_REDUCED = 1e-6, 1e-3
 _BELOW_NOISE = 1e-2  # of the noise, for a mode as large as the whole state
-_ALIKE = (
-    1e-6  # of the largest rate that counts: modes so close cannot be told apart, and one so slow is at rest
-)
+# Of the largest rate that counts: modes so close cannot be told apart, and one so slow is at rest.
+_ALIKE = 1e-6
 
 
 def require_detectable(plant: Plant, sensors: Sensors, basis: Basis, reduced: ReducedSystem) -> None:
@@ -29,10 +27,8 @@ def require_detectable(plant: Plant, sensors: Sensors, basis: Basis, reduced: Re
         vectors = np.diag(units)
         generator = np.nan_to_num(system.solve_mass(system.linear_part(at).apply(vectors)) / units)
     else:
-        vectors, generator = (
-            basis.vectors,
-            reduced.jacobian(np.zeros((1, basis.size)), *at[1:])[0, : basis.size],
-        )
+        vectors = basis.vectors
+        generator = reduced.jacobian(np.zeros((1, basis.size)), *at[1:])[0, : basis.size]
     rates, modes = scipy.linalg.eig(generator.T)
     rows = sensors._gradients(at) * units
     least = (_UNSEEN if is_whole else _UNSEEN_IF_REDUCED) * np.abs(rows).sum(

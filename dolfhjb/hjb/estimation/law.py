@@ -114,10 +114,8 @@ class OutputFeedback:
     @classmethod
     def restored(cls, controller: Any, estimator: Estimator, extras: Extras) -> "OutputFeedback":
         if extras.duals is not None:
-            plant, solution = (
-                controller._request.with_model(f"{_UNTRACED}, so it").plant,
-                controller._solution,
-            )
+            plant = controller._request.with_model(f"{_UNTRACED}, so it").plant
+            solution = controller._solution
             basis = Basis(estimator.vectors, extras.duals, estimator.origin, estimator.mean, GALERKIN)
             matrix, offset = solution.basis.change_to(basis)
             samples = solution.samples._replace(y=solution.samples.y @ matrix + offset)
@@ -162,10 +160,8 @@ class OutputFeedback:
         z = self._filter.z @ self._estimator.to_controller[:-1] + self._estimator.to_controller[-1]
         u, distance = controller._grid.controls(z[None], times)
         is_outside = bool(distance[0] > controller._grid.layout.radius)
-        self._outside, self._outside_in_a_row = (
-            self._outside + is_outside,
-            (self._outside_in_a_row + 1) * is_outside,
-        )
+        self._outside = self._outside + is_outside
+        self._outside_in_a_row = (self._outside_in_a_row + 1) * is_outside
         if self._outside_in_a_row == _PATIENCE:
             controller._warn_outside(SerialComm())
         self._held, self._time = u[0].copy(), float(times[0])

@@ -50,11 +50,9 @@ def is_affine(system: ReducedSystem) -> bool:
 
 def exact_step(system: ReducedSystem, dt: float, horizon: float) -> ReducedMap:
     """Of an affine system."""
-    stepper, r, (times, timing) = (
-        Stepper(system, system.scales),
-        system.size,
-        table_times(system.problem, horizon, dt, 0.0),
-    )
+    stepper = Stepper(system, system.scales)
+    r = system.size
+    times, timing = table_times(system.problem, horizon, dt, 0.0)
     zero, moves = np.zeros((len(times), len(system.sizes))), np.diag(system.sizes)
     table = stepper.step(zero[:, :r], zero[:, r:], times, dt, 1e-2).end
     ends = stepper.step(moves[:, :r], moves[:, r:], np.zeros(len(moves)), dt, 1e-2).end

@@ -30,10 +30,8 @@ def dynamics_grid(request: SolveRequest, controls: Array, dt: float, steps: int)
 
     A run that blows up adds the states before that.
     """
-    starts, held = (
-        np.repeat(request.starts, len(controls), axis=0),
-        np.tile(controls, (len(request.starts), 1)),
-    )
+    starts = np.repeat(request.starts, len(controls), axis=0)
+    held = np.tile(controls, (len(request.starts), 1))
     times = dt * np.arange(steps + 1)
 
     def runs(mine: range) -> list[Array]:

@@ -96,9 +96,8 @@ class ShepardSolver:
                 theta = best.statistics["theta"] if best and tried >= len(thetas) else thetas[tried]
                 candidate = self._solve(theta, max(0, tried + 1 - len(thetas)))
                 out_of_time = self.deadline.passed_anywhere(self.plant.comm)
-                if (
-                    out_of_time and not candidate._state["settled"]
-                ):  # it was cut short, and is to be tried again
+                # it was cut short, and is to be tried again
+                if out_of_time and not candidate._state["settled"]:
                     best = best or candidate
                     best.statistics.setdefault("score", _LOST)
                     best.statistics |= {"shortfall": self.deadline.shortfall, "rounds": tried}

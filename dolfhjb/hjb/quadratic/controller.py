@@ -157,11 +157,9 @@ def _exact_law(
     names = [f"exact_{name}" for name in FreeOptimum._fields]
     if not any(name in arrays for name in names):
         return None
-    m, levels, steps = (
-        len(problem.controls),
-        cycle or len(arrays["exact_state"]),
-        len(arrays["exact_control"]),
-    )
+    m = len(problem.controls)
+    levels = cycle or len(arrays["exact_state"])
+    steps = len(arrays["exact_control"])
     shapes = [(levels, r), (levels,), (levels, r), (steps, m), (r + m, r), (m, r), (r, r), (m, m)]
     require_shapes(arrays, dict(zip(names, shapes, strict=True)))
     if not 0 <= steps - levels < tuning.MAX_PLANNED_CONTROLS:

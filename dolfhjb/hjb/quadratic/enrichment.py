@@ -70,6 +70,10 @@ class ReducedModel:
         """Whether the basis has all the vectors that it may have for now."""
         return self.basis.size >= self._reducer.most
 
+    def affordable(self, tolerance: float) -> float:
+        """The tolerance that decides whether work goes on."""
+        return max(tolerance, tuning.COSTLY_TOLERANCE * self.integrator.is_costly)
+
     def allow_more(self) -> None:
         if self.is_full:
             self._reducer.most = min(round(tuning.BASIS_GROWTH * self._reducer.most), MAX_SIZE)
@@ -109,9 +113,8 @@ class ReducedModel:
         starts = self._starts[spread_out(len(self._starts), 1 if full.is_large else 4)]
         pulses = box.clip(self._idle + np.vstack([np.zeros((len(starts), len(box))), np.diag(sizes)]))
         starts = np.vstack([starts, starts[[0] * len(box)]])
-        ceiling = (
-            1e3 * plant.scales.cost * full.dt * tuning.FIRST_LENGTH
-        )  # an unstable run must not swamp the rest
+        # an unstable run must not swamp the rest
+        ceiling = 1e3 * plant.scales.cost * full.dt * tuning.FIRST_LENGTH
 
         def work(mine: range) -> list[Snapshots]:
             def law(k: int, rows: Array, y: Array, t: Array) -> Array:
@@ -121,8 +124,7 @@ class ReducedModel:
                     else np.tile(self._idle, (len(rows), 1))
                 )
 
-            ones = np.ones(len(mine), int)
-            runs = full.run(law, starts[mine], 0 * ones, tuning.FIRST_LENGTH * ones, ceiling * ones)
+            runs = full.run(law, starts[mine], 0, tuning.FIRST_LENGTH, ceiling)
             return [one.snapshots._replace(weight=_FIRST_WEIGHT) for one in linearise(full, None, runs, 12)]
 
         return full.split(len(starts), tuning.FIRST_LENGTH, work)

@@ -40,10 +40,8 @@ class FullTrials:
         full, law = self._full, solution.feedback
         y, firsts, lengths, floors = self._trial(solution, sampler, states)
         values = law.grid.values(law.basis.coordinates(y), firsts * full.dt)[0]
-        ceilings, lengths = (
-            values + 2 * np.maximum(np.abs(values), floors),
-            np.minimum(lengths, solution.lengths.span),
-        )
+        ceilings = values + 2 * np.maximum(np.abs(values), floors)
+        lengths = np.minimum(lengths, solution.lengths.span)
         settling = until_rest(solution, self._tolerance)
         count = self._reduced.snapshots_per_run(max(1, len(y)))
 
@@ -63,17 +61,14 @@ class FullTrials:
     def findings(self, solution: Solution, sampler: Sampler, fresh: ValidationStates) -> list[Finding]:
         """From the given starts, and then from the fresh states."""
         states = ValidationStates(*map(np.concatenate, zip(sampler.given(), fresh, strict=True)))
-        is_costly = self._reduced.integrator.is_costly
-        settling = until_rest(solution, max(self._tolerance, tuning.COSTLY_TOLERANCE * is_costly))
+        settling = until_rest(solution, self._reduced.affordable(self._tolerance))
         if not self._full.is_large:  # a slow instability may take as long to show as the nominal paths do
             settling = settling._replace(least=settling.enough)
         rivals: Rivals = {"no control": lambda y, t: np.tile(self._idle, (len(y), 1))}
         if regulator := self._regulator(solution):
             rivals["clipped LQR"] = regulator
-        trial, count = (
-            self._trial(solution, sampler, states),
-            self._reduced.snapshots_per_run(len(states.firsts)),
-        )
+        trial = self._trial(solution, sampler, states)
+        count = self._reduced.snapshots_per_run(len(states.firsts))
         return judge(self._full, solution.feedback, rivals, trial, settling, count)
 
     def _trial(self, solution: Solution, sampler: Sampler, states: ValidationStates) -> Trial:

@@ -113,7 +113,7 @@ class InitialGrid:
 
     @property
     def _aim(self) -> float:
-        return max(self._tolerance, tuning.COSTLY_TOLERANCE * self._reduced.integrator.is_costly)
+        return self._reduced.affordable(self._tolerance)
 
     def _settling_span(self, optima: list[Optimum], runs: list[FullRun], solution: Solution) -> int | None:
         return settling_span(self._full, optima, runs, self._aim, tuning.AT_REST * solution.region.value)
@@ -138,12 +138,12 @@ class InitialGrid:
         count = self._reduced.snapshots_per_run(len(chosen))
 
         def work(mine: range) -> list[tuple[FullRun, Snapshots]]:
-            rows, ones = chosen[mine], np.ones(len(mine), int)
+            rows = chosen[mine]
             runs = full.run(
                 lambda k, _, y, t: law.controls(y, t),
                 self._starts[rows],
-                0 * ones,
-                steps * ones,
+                0,
+                steps,
                 ceilings[rows],
                 until_rest(solution, self._aim)._replace(enough=steps + 1),
             )
@@ -223,10 +223,8 @@ class InitialGrid:
             return min(4 * length, span)
         if length <= span:
             return min(4 * length, span + max(tuning.FIRST_LENGTH, span // 2))
-        ahead, too_large = (
-            length - span,
-            2 * len(optima) * optima[0].models.hessian.nbytes > tuning.MAX_NODE_BYTES,
-        )
+        ahead = length - span
+        too_large = 2 * len(optima) * optima[0].models.hessian.nbytes > tuning.MAX_NODE_BYTES
         patient = ahead < max(tuning.PATIENT_LENGTH, 8 * self._full.cycle) or (
             ahead < tuning.MAX_LENGTH and still_falls(np.sum([one.path.step_costs for one in optima], axis=0))
         )
@@ -239,12 +237,11 @@ class InitialGrid:
         length = 4 * max(step, tuning.FIRST_LENGTH)
 
         def work(mine: range) -> list[Outcome]:
-            ones = np.ones(len(mine), int)
             runs = full.run(
                 lambda k, rows, y, t: np.tile(idle, (len(rows), 1)),
                 self._starts[mine],
-                0 * ones,
-                length * ones,
+                0,
+                length,
             )
             return [run.outcome for run in runs]
 

@@ -29,12 +29,10 @@ class NominalPaths:
     """All its methods are collective."""
 
     def __init__(self, reduced: ReducedModel, comm: Comm, starts: Array, deadline: Deadline) -> None:
-        self._reduced, self._integrator, self._comm, self._deadline = (
-            reduced,
-            reduced.integrator,
-            comm,
-            deadline,
-        )
+        self._reduced = reduced
+        self._integrator = reduced.integrator
+        self._comm = comm
+        self._deadline = deadline
         self._starts = reduced.basis.coordinates(starts)
 
     def optimal(self, length: int, laws: list[ReducedLaw], known: int) -> list[Optimum]:

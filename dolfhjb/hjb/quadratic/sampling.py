@@ -129,8 +129,7 @@ class Sampler:
         """
         n, starts = len(self._z), self._starts
         if starts.shape[1] <= NEVER_REDUCED:
-            # The bounding box of n random states falls short by 1 / (n - 1) on each side. A lattice's does
-            # not.
+            # The bounding box of n random states falls short by 1 / (n - 1) a side, unlike a lattice's.
             is_random = np.array([len(np.unique(entries)) == n > 4 for entries in starts.T])
             margin = is_random * np.ptp(starts, axis=0) / (n - 1)
             low, high = starts.min(axis=0) - margin, starts.max(axis=0) + margin

@@ -101,8 +101,7 @@ class QuadraticSolver:
 
     @property
     def _aim(self) -> float:
-        """The tolerance that decides whether work goes on."""
-        return max(self.method.tolerance, tuning.COSTLY_TOLERANCE * self.reduced.integrator.is_costly)
+        return self.reduced.affordable(self.method.tolerance)
 
     @property
     def _is_linear(self) -> bool:

@@ -66,10 +66,8 @@ class SolverState:
                 self.gap += (gap - self.gap) / (1 + self.stalled)
                 self.share_of_large_gaps += (share - self.share_of_large_gaps) / (1 + self.stalled)
         self.worst_gap = float(gaps.max()) if solved.any() else self.worst_gap
-        self.failed_probes, self.share_unsolved = (
-            measured.failures,
-            float(measured.weights[~solved].sum() / total),
-        )
+        self.failed_probes = measured.failures
+        self.share_unsolved = float(measured.weights[~solved].sum() / total)
         self.failed_rounds += not self.passes(tolerance) or share > 0
         self.full_gap, self.mismatch, self.full_runs, self.unsettled_runs = None, None, 0, 0
 

@@ -59,10 +59,8 @@ def linearise(
         else np.empty(0)
         for run in runs
     ]
-    gains, gradients = (
-        np.zeros((len(runs), lengths.max(), m, len(duals))),
-        np.zeros((len(runs), lengths.max(), m)),
-    )
+    gains = np.zeros((len(runs), lengths.max(), m, len(duals)))
+    gradients = np.zeros((len(runs), lengths.max(), m))
     hessians, costates = np.zeros((*gradients.shape, m)), np.zeros((len(runs), size))
     for i, run in enumerate(runs if law else []):
         assert law
@@ -133,13 +131,9 @@ def savings(
         varied = varied_runs(full, law, [(runs[i], along[i], changes[i]) for i in tried]) if tried else []
         for i, run in zip(tried, varied, strict=True):
             saved, slope, before = cost(runs[i]) - cost(run), slopes[i], best[i]
-            estimate = (
-                saved
-                if saved > slope / 2
-                else slope**2 / (4 * (slope - saved))
-                if saved > -np.inf
-                else slope / 2
-            )
+            estimate = saved if saved > -np.inf else slope / 2
+            if -np.inf < saved <= slope / 2:
+                estimate = slope**2 / (4 * (slope - saved))
             best[i] = Saving(max(estimate, before.amount), run if saved > before.amount else before.run)
             if saved > max(0.75 * slope, 2 * before.amount):  # the cost still falls along a straight line
                 open_rows.append(i)

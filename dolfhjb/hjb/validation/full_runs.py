@@ -145,13 +145,14 @@ class FullModel:
         self,
         law: Law,
         starts: Array,
-        firsts: Array,
-        lengths: Array,
-        ceilings: Array | None = None,
+        firsts: Array | int,
+        lengths: Array | int,
+        ceilings: Array | float = np.inf,
         settling: Settling | None = None,
     ) -> list[FullRun]:
         """Compiled runs stand only if the model's own code gives the same forces and costs along them."""
         settling = settling if self.cycle else None  # data that never repeat are followed to the end
+        firsts, lengths, ceilings = (np.full(len(starts), part) for part in (firsts, lengths, ceilings))
         runs = self._run(law, starts, firsts, lengths, ceilings, settling)
         visited = (self.snapshots(run, _CHECKED_STEPS).points for run in runs)
         if self.compiled and not self.compiled.is_confirmed(Points.joined(visited)):
@@ -187,12 +188,12 @@ class FullModel:
         starts: Array,
         firsts: Array,
         lengths: Array,
-        ceilings: Array | None,
+        ceilings: Array,
         settling: Settling | None,
     ) -> list[FullRun]:
         count, controls = len(starts), len(self.plant.problem.controls)
         us, costs = np.empty((count, lengths.max(), controls)), np.empty((count, lengths.max()))
-        ceilings = np.minimum(np.inf if ceilings is None else ceilings, np.full(count, np.finfo(float).max))
+        ceilings = np.minimum(ceilings, np.finfo(float).max)
         partition = self.plant.system.partition
         ys, kept, ends = [SplitVectors(partition, [start]) for start in starts], [], partition.part(starts)
         outcomes, totals, look = [Outcome.LENGTH] * count, np.zeros(count), settling.least if settling else 0

@@ -86,10 +86,8 @@ def _judge(
     ceilings = np.where([(one.step_costs >= 0).all() for one in runs], costs, np.inf)
     for name, rival in rivals.items():
         least[name] = np.array([full.cost(one) if has_ended(one) else np.inf for one in run(rival, ceilings)])
-    best, names = (
-        np.min(list(least.values()), axis=0),
-        np.array(list(least))[np.argmin(list(least.values()), axis=0)],
-    )
+    best = np.min(list(least.values()), axis=0)
+    names = np.array(list(least))[np.argmin(list(least.values()), axis=0)]
     # Where the data never repeat, the value also counts an estimate of what follows the grid.
     if not (full.cycle or full.terminal):
         values -= [

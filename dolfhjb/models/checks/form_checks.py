@@ -84,10 +84,8 @@ def check_default_mass(name: str, order: DofOrder, jacobian: Any, linear: Any, m
     parts = np.unique(order.fields)
     members: Array = order.fields == parts[:, None]
     coupled = members @ (abs(jacobian) @ members.T.astype(float)) > 0
-    sizes, cure = (
-        order.field_sizes[parts],
-        "Define mass(self, y, v), with the unknowns that have a time derivative.",
-    )
+    sizes = order.field_sizes[parts]
+    cure = "Define mass(self, y, v), with the unknowns that have a time derivative."
     # A pressure is absent from its own equation, and coupled both ways to a larger field that is not.
     for part in np.flatnonzero(~coupled.diagonal()):
         if (coupled[part] & coupled[:, part] & coupled.diagonal() & (sizes > sizes[part])).any():
@@ -104,8 +102,7 @@ def check_default_mass(name: str, order: DofOrder, jacobian: Any, linear: Any, m
         ratio = block.diagonal().sum() / own.diagonal().sum()
         return ratio if abs(block - ratio * own).max() <= 1e-9 * abs(block).max() else np.nan
 
-    # A potential or a flux is set equal to derivatives of another field, and enters that one's equation so
-    # too.
+    # A potential or a flux equals derivatives of another field, whose equation holds its own derivatives.
     for number, own in enumerate(entries):
         others = [other for other in entries if other is not own and np.isclose(abs(factor(own, own)), 1.0)]
         if any(np.isnan(factor(own, other)) and np.isnan(factor(other, own)) for other in others):

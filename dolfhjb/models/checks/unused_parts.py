@@ -132,10 +132,8 @@ def _trials(
         t = span * random.random(_ROWS)
         if problem.period is None:
             t[::2] *= _LATEST ** (random.random(_ROWS // 2) ** 2)
-        base, reach = (
-            starts[random.integers(len(starts), size=_ROWS)],
-            10 ** random.uniform(-1, 1, (_ROWS, 1)),
-        )
+        base = starts[random.integers(len(starts), size=_ROWS)]
+        reach = 10 ** random.uniform(-1, 1, (_ROWS, 1))
         reach **= decades
         # A shared offset lets all entries pass a threshold together.
         shifts = (random.normal(size=base.shape) + 2 * random.normal(size=reach.shape) for _ in range(2))

@@ -143,11 +143,9 @@ class HyperReduction:
     @cached_property
     def _training_points(self) -> tuple[Array, Array]:
         """Points at, between and somewhat beyond the samples, and on the way to the centre, with times."""
-        random, samples, count = (
-            np.random.default_rng(0),
-            self._samples,
-            min(_TRAINING_POINTS, 40 + 6 * len(self._basis)),
-        )
+        random = np.random.default_rng(0)
+        samples = self._samples
+        count = min(_TRAINING_POINTS, 40 + 6 * len(self._basis))
         own, other = (np.resize(random.permutation(len(samples.t)), count) for _ in range(2))
         known, centre = np.hstack([samples.y, samples.u]), self._centres[0][0]
         moved = (np.arange(count) % 3 > 0)[:, None]

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.system import Points
-from dolfhjb.systems.descriptor.factors import SparseFactors
+from dolfhjb.fem.sparse.lu import SparseFactors
 from dolfhjb.systems.descriptor.structure import Structure
 from dolfhjb.systems.fem_system import FiniteElementSystem
 from dolfhjb.systems.products import sparse_products
@@ -25,10 +25,8 @@ class _Chord:
     """K at one point, and the columns of the algebraic unknowns in the Jacobian there."""
 
     def __init__(self, structure: Structure, jacobian: scipy.sparse.csr_matrix) -> None:
-        self.factors, self.slopes = (
-            SparseFactors(structure.matrix(jacobian)),
-            jacobian[:, structure.algebraic],
-        )
+        self.factors = SparseFactors(structure.matrix(jacobian))
+        self.slopes = jacobian[:, structure.algebraic]
 
 
 # (K, which rows, their present solutions) -> better ones

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
-from dolfhjb.systems.descriptor.factors import SparseFactors
+from dolfhjb.fem.sparse.lu import SparseFactors
 from dolfhjb.systems.descriptor.structure import Structure
 from dolfhjb.systems.fem_system import FiniteElementSystem
 from dolfhjb.systems.products import sparse_products

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.system import LinearPart, Points, System
-from dolfhjb.systems.descriptor.factors import SparseFactors
+from dolfhjb.fem.sparse.lu import SparseFactors
 
 
 class SaddlePointSystem(System):

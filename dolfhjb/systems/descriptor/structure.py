@@ -14,7 +14,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.system import Points
 from dolfhjb.errors import InputError
-from dolfhjb.systems.descriptor.factors import SparseFactors
+from dolfhjb.fem.sparse.lu import SparseFactors
 from dolfhjb.systems.fem_system import FiniteElementSystem
 
 _ROUNDING = 1e-10  # of the terms of a sum, below which it is zero
@@ -26,10 +26,8 @@ class Structure:
     def __init__(self, inner: FiniteElementSystem, given: Array, parts: Array) -> None:
         size, mass = inner.size, inner.mass_matrix
         is_free, has_mass = ~np.isin(np.arange(size), given), _column_sums(mass) > 0
-        self.differential, self.algebraic = (
-            np.flatnonzero(is_free & has_mass),
-            np.flatnonzero(is_free & ~has_mass),
-        )
+        self.differential = np.flatnonzero(is_free & has_mass)
+        self.algebraic = np.flatnonzero(is_free & ~has_mass)
         if not len(self.differential):
             raise InputError(
                 "mass is zero for every unknown, so nothing evolves. Check the form and the bcs."

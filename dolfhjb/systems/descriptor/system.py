@@ -13,8 +13,8 @@ import scipy.sparse
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.system import DENSE_LIMIT, LinearPart, Points, System
+from dolfhjb.fem.sparse.lu import SparseFactors
 from dolfhjb.systems.descriptor.elimination import Elimination
-from dolfhjb.systems.descriptor.factors import SparseFactors
 from dolfhjb.systems.descriptor.lifting import BoundaryValues, Lifting
 from dolfhjb.systems.descriptor.saddle_point import SaddlePointSystem
 from dolfhjb.systems.descriptor.structure import Structure

@@ -87,10 +87,8 @@ def _trace(
 
     outputs = nonlinear(force, (1, r)), nonlinear(cost, (1,))
     (force_program, source), (cost_program, constant) = map(recorder.program, outputs)
-    functions, steady = (
-        recorder.clock,
-        np.concatenate([source, np.zeros(size), constant, np.zeros(len(recorder.clock))]),
-    )
+    functions = recorder.clock
+    steady = np.concatenate([source, np.zeros(size), constant, np.zeros(len(recorder.clock))])
     tables = [
         (columns, part.data)
         for columns, part in ((slice(r), force), (slice(r, r + size + 1), cost))

@@ -104,10 +104,8 @@ class ClosedLoops:
         return [one if one and one.converged and self._comes_to_rest(one.path) else None for one in optima]
 
     def _comes_to_rest(self, path: Path) -> bool:
-        cycle, costs = (
-            self._grid.layout.cycle,
-            path.step_costs[: max(self._lengths.span, len(path.u) * 3 // 4)],
-        )
+        cycle = self._grid.layout.cycle
+        costs = path.step_costs[: max(self._lengths.span, len(path.u) * 3 // 4)]
         if path.end or not cycle or not self._lengths.settled:
             return True
         return has_settled(costs, self._integrator.decay, cycle, np.sqrt(self._tolerance), self._typical)

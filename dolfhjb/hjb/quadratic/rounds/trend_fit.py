@@ -63,11 +63,9 @@ def control_error(grid: NodeGrid, unseen: Nodes) -> float:
 
 def _farthest_points(points: Array, most: int) -> Array:
     """Each next is the farthest from those before."""
-    chosen, squares, norms = (
-        [int(points[:, 0].argmax())],
-        np.full(len(points), np.inf),
-        (points**2).sum(axis=1),
-    )
+    chosen = [int(points[:, 0].argmax())]
+    squares = np.full(len(points), np.inf)
+    norms = (points**2).sum(axis=1)
     for _ in range(min(most, len(points)) - 1):
         squares = np.minimum(squares, norms - 2 * points @ points[chosen[-1]] + norms[chosen[-1]])
         squares[chosen[-1]] = -1.0

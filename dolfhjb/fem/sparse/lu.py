@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.jit import kernel
+from dolfhjb.fem.sparse.split_matrix import petsc_matrix
 
 _BALANCING_SWEEPS = 8
 _PIVOT_THRESHOLD = 1e-3
@@ -87,9 +89,7 @@ class SparseFactors:
 
 def _nested_dissection(matrix: scipy.sparse.csr_matrix) -> Array:
     graph = scipy.sparse.csr_matrix(abs(matrix) + abs(matrix.T) + scipy.sparse.identity(matrix.shape[0]))
-    graph.sort_indices()
-    parts = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data
-    wrapped = PETSc.Mat().createAIJ(graph.shape, csr=parts, comm=PETSc.COMM_SELF)
+    wrapped = petsc_matrix(MPI.COMM_SELF, graph)
     has_metis = PETSc.Sys.hasExternalPackage("metis") and PETSc.Sys.getVersion() >= (3, 18)
     order = wrapped.getOrdering("metisnd" if has_metis else "nd")[0].array.astype(int)
     wrapped.destroy()
