@@ -7,7 +7,6 @@ from exact_optimum import SampledProblem
 from seeded_problems import LinearQuadratic
 
 import dolfhjb
-from dolfhjb.hjb.quadratic.solver import QuadraticSolver
 from dolfhjb.runtime.active_set import nearest_in_box
 from dolfhjb.runtime.constrained_lqr import ConstrainedLqr, FreeOptimum
 
@@ -117,7 +116,7 @@ def solved(request, tmp_path_factory):
     (model, optimum), path = posed(request.param), tmp_path_factory.mktemp("exact") / "law.npz"
     with pytest.MonkeyPatch.context() as patch:
         # However well blending does.
-        patch.setattr(QuadraticSolver, "_needs_exact_law", lambda solver: not solver.solution.grid.exact)
+        patch.setattr("dolfhjb.hjb.quadratic.solver.blending_falls_short", lambda *_: True)
         controller = dolfhjb.solve(model, STARTS, dt=DT, horizon=2.0)
     controller.save(path)
     with np.load(path) as content:
