@@ -151,6 +151,15 @@ def compiler_options(jit_options: dict[str, Any]) -> tuple[dict[str, Any], dict[
     return getattr(ffcx, name)(), getattr(dolfinx.jit, name)(jit_options)
 
 
+def name_geometry_variant(form: Any) -> None:
+    """FFCx 0.5 does so on the rank that compiles, which changes the signature of every later form there."""
+    for domain in form.ufl_domains() if hasattr(ufl, "VectorElement") else ():
+        scalar = domain.ufl_coordinate_element().sub_elements()[0]
+        if scalar.variant() is None:
+            named = ufl.FiniteElement(scalar.family(), scalar.cell(), scalar.degree(), variant="equispaced")
+            domain._ufl_coordinate_element = ufl.VectorElement(named)
+
+
 def real_scalars() -> dict[str, Any]:
     """The option that ``dolfinx.fem.form`` gives FFCx. Its spelling is part of a compiled module's name."""
     is_c_type = compiler_options({})[0]["scalar_type"] == "double"

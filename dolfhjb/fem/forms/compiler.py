@@ -24,6 +24,7 @@ from dolfhjb.fem.forms.diagnosis import NotLinear
 
 def compile_form(comm: Comm, form: Any, options: dict[str, Any]) -> tuple[Any, Any]:
     """The ufcx form and its module. ``options`` are dolfinx's JIT options. Collective."""
+    compat.name_geometry_variant(form)
     for my_turn in (comm.rank == 0, comm.rank > 0):  # the others find what rank 0 has compiled
         with shared_errors(comm):
             if my_turn:
