@@ -72,7 +72,10 @@ def create_mesh(comm: Comm, cells: Array, points: Array, shape: str | None = Non
     if comm.size > 1 and hasattr(dolfinx.fem, "functionspace"):
         cells_per_facet = [2] if "max_facet_to_cell_links" in parameters else []
         ghosts = dolfinx.mesh.GhostMode.shared_facet
-        options["partitioner"] = dolfinx.mesh.create_cell_partitioner(ghosts, *cells_per_facet)
+        # ParMETIS, the default where it is installed, fails on one rank if no cell has a neighbour.
+        has_both = all(hasattr(dolfinx.graph, f"partitioner_{name}") for name in ("parmetis", "scotch"))
+        method = [dolfinx.graph.partitioner_scotch()] if has_both else []
+        options["partitioner"] = dolfinx.mesh.create_cell_partitioner(*method, ghosts, *cells_per_facet)
     if list(parameters)[2] == "x":
         return dolfinx.mesh.create_mesh(comm, cells, points, ufl.Mesh(element), **options)
     return dolfinx.mesh.create_mesh(comm, cells, ufl.Mesh(element), points, **options)

@@ -7,6 +7,7 @@ form is compiled in a private folder, which an atomic rename turns into the cach
 import logging
 import shutil
 import sysconfig
+import traceback
 import uuid
 from contextlib import suppress
 from pathlib import Path
@@ -69,5 +70,9 @@ def _jit(form: Any, options: dict[str, Any], folder: Path) -> tuple[Any, Any]:
         return dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, compat.real_scalars(), options)[:2]
     except ArityMismatch as error:
         raise NotLinear(str(error)) from error
+    except ValueError as error:  # the UFL of dolfinx 0.9 fails to word its ArityMismatch
+        if Path(traceback.extract_tb(error.__traceback__)[-1].filename).name != "check_arities.py":
+            raise
+        raise NotLinear("its terms do not hold the same arguments") from error
     finally:
         logging.root.handlers = handlers  # FFCx swaps them, and puts them back only on success
