@@ -16,8 +16,9 @@ class TimeTable:
 
     def __init__(self, evaluate: Callable[[float], Array], varies: bool) -> None:
         self.varies = varies
-        self._evaluate = evaluate
-        self._start = evaluate(0.0)
+        self._start = start = evaluate(0.0)
+        # Steady data let go of their function, which may hold a whole basis.
+        self._evaluate = evaluate if varies else lambda _: start
         self._rows = {0.0: self._start}
         self._capacity = max(8, int(_BYTES / (self._start.nbytes + 200)))
 

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.parallel import Comm, SerialComm, shared_errors, summed
+from dolfhjb._support.parallel import Comm, SerialComm, batches, shared_errors, summed
 from dolfhjb.dynamics.box import Box, idle_control
 from dolfhjb.dynamics.system import Points
 from dolfhjb.reduction.nonlinear.empirical_quadrature import Training, fit_elements, taylor
@@ -128,7 +128,8 @@ class HyperReduction:
         y, u, t = (part[:: math.ceil(len(part) / 60)] for part in self._samples)
         y, u, t = np.vstack([0 * y[:1], y]), np.vstack([idle_control(self._box), u]), np.append(0.0, t)
         with np.errstate(all="ignore"):
-            order = np.argsort(self._cost(np.hstack([y, u]), t), kind="stable")
+            costs = [self._cost(np.hstack([y[rows], u[rows]]), t[rows]) for rows in batches(range(len(t)), 8)]
+        order = np.argsort(np.concatenate(costs), kind="stable")
         return np.hstack([y, u])[order], t[order]
 
     @cached_property
