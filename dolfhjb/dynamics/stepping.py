@@ -15,6 +15,7 @@ from dolfhjb.dynamics.system import DENSE_LIMIT, Dynamics, LinearPart, Points, S
 # Data are read at least this share of a step inside it, so that a jump at its end is seen from one side.
 INSIDE = 1e-9
 MAX_HALVINGS = 16
+_FACTOR_ENTRIES = 500  # for each unknown, as in the LU factors of a flow
 _KEPT_UNKNOWNS = 1_000_000  # over the kept factorisations, which take about a kilobyte for each
 
 
@@ -40,6 +41,13 @@ class Step:
         self.dynamics, self.start, self.length, self.slack = dynamics, start, length, slack
         self.end = start.y
         self.substeps: list[Substep] = []
+        #: How often the linear part was renewed. The substeps then hold factors of their own.
+        self.renewals = 0
+
+    def entries(self) -> int:
+        """About how many numbers it keeps alive. A substep begins where another ended."""
+        stages = sum(stage.size for substep in self.substeps for stage in substep.stages[1:])
+        return stages + self.renewals * _FACTOR_ENTRIES * self.dynamics.size
 
     def converted(
         self, convert: Callable[[Array], Array], start: Array | None = None, end: Array | None = None
@@ -170,6 +178,7 @@ class Stepper:
         for i in np.flatnonzero(stiff):
             point = Points(y[[i]], u[[i]], t[[i]])
             local = Schemes(self.dynamics, point._replace(t=point.t + inside(offset, step.length)))
+            step.renewals += 1
             end[i] = self._cover(step, local, rows[[i]], point, offset, length, halvings)
         if (split := retry & ~stiff).any():
             rows, start, half = rows[split], Points(y[split], u[split], t[split]), length / 2

@@ -98,6 +98,8 @@ DETOURS_UP_TO = 12
 COSTLY_TOLERANCE = 1e-2
 #: They get this share of ``max_rounds``, and each round screens so many states and optimises from so many.
 COSTLY_ROUNDS, COSTLY_SCREENED, COSTLY_OPTIMISED = 0.07, 16, 6
+#: Their paths are not doubled for a state that returns this near. A wave on its way is still far beyond it.
+COSTLY_RETURN_DISTANCE = 0.25
 #: The singular values of a flow fall slowly. Its basis has so many vectors, and then this many times more
 #: whenever the full model shows that they do not suffice.
 FIRST_FLOW_BASIS, BASIS_GROWTH = 96, 1.35

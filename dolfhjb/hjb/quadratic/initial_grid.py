@@ -116,7 +116,8 @@ class InitialGrid:
         return self._reduced.affordable(self._tolerance)
 
     def _settling_span(self, optima: list[Optimum], runs: list[FullRun], solution: Solution) -> int | None:
-        return settling_span(self._full, optima, runs, self._aim, tuning.AT_REST * solution.region.value)
+        floor, is_costly = tuning.AT_REST * solution.region.value, self._reduced.integrator.is_costly
+        return settling_span(self._full, optima, runs, self._aim, floor, is_costly)
 
     def _solution(self, optima: list[Optimum], lengths: PathLengths) -> Solution:
         with shared_errors(self._comm):

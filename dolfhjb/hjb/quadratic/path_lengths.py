@@ -36,7 +36,12 @@ def patient_length(optima: list[Optimum]) -> float:
 
 
 def settling_span(
-    full: FullModel, optima: list[Optimum], runs: list[FullRun], tolerance: float, floor: float
+    full: FullModel,
+    optima: list[Optimum],
+    runs: list[FullRun],
+    tolerance: float,
+    floor: float,
+    is_costly: bool,
 ) -> int | None:
     """The steps after which all paths' costs have settled, and the full model's runs find nothing new."""
     length, span = len(optima[0].path.u), None
@@ -46,7 +51,8 @@ def settling_span(
             for one in optima
         )
         excused = length >= patient_length(optima) or full.decay**steps < math.sqrt(tolerance)
-        if settled and (excused or all(_has_returned(full, run, steps) for run in runs)):
+        distance = tuning.COSTLY_RETURN_DISTANCE if is_costly and span is None else tuning.RETURN_DISTANCE
+        if settled and (excused or all(_has_returned(full, run, steps, distance) for run in runs)):
             span = steps
         elif steps <= length // 2:  # later steps may feel the end of the path
             break
@@ -86,7 +92,7 @@ def outgrows(step_costs: Array, decay: float) -> bool:
     return bool(late > early)
 
 
-def _has_returned(full: FullModel, run: FullRun, steps: int) -> bool:
+def _has_returned(full: FullModel, run: FullRun, steps: int, distance: float) -> bool:
     if len(run.u) < steps or run.outcome is Outcome.SETTLED:
         return run.outcome is Outcome.SETTLED
-    return full.has_returned(run.y, steps)
+    return full.has_returned(run.y, steps, distance)

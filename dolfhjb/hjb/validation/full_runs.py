@@ -24,7 +24,8 @@ from dolfhjb.models.plant import Plant
 from dolfhjb.models.terminal import TerminalCost
 from dolfhjb.reduction.snapshots import Snapshots, snapshot_steps
 
-_KEPT_ENTRIES = 160_000_000  # of the states whose stages are kept, so that the adjoint need not step again
+# Numbers that the first steps of a run may hold, so that the adjoint need not take them again.
+_KEPT_ENTRIES = 320_000_000
 _EXCURSION_STATES, _COMPARED_ENTRIES = 12, 1_000_000
 _CHECKED_STEPS = 16  # of each compiled run
 # (steps taken, which runs, their states, their times) -> controls
@@ -160,7 +161,9 @@ class FullModel:
             runs = self._run(law, starts, firsts, lengths, ceilings, settling)
         return runs
 
-    def has_returned(self, states: SplitVectors, steps: int) -> bool:
+    def has_returned(
+        self, states: SplitVectors, steps: int, distance: float = tuning.RETURN_DISTANCE
+    ) -> bool:
         """Whether the state after ``steps`` is close to one that the run had well before, in the same phase.
 
         A cost alone may lie still while a wave is on its way to the region that it observes.
@@ -174,7 +177,7 @@ class FullModel:
 
         nearest = distances(earlier[:: -(1 + len(earlier) * partition.size // _COMPARED_ENTRIES)]).min()
         excursion = distances(snapshot_steps(steps, _EXCURSION_STATES)).max()
-        return bool(nearest <= tuning.RETURN_DISTANCE * excursion + NEGLIGIBLE)
+        return bool(nearest <= distance * excursion + NEGLIGIBLE)
 
     def _has_settled(self, states: SplitVectors, costs: Array, settling: Settling) -> bool:
         return has_settled(costs, self.decay, self.cycle, settling.tolerance, settling.floor) and (
@@ -197,7 +200,7 @@ class FullModel:
         partition = self.plant.system.partition
         ys, kept, ends = [SplitVectors(partition, [start]) for start in starts], [], partition.part(starts)
         outcomes, totals, look = [Outcome.LENGTH] * count, np.zeros(count), settling.least if settling else 0
-        runs, y, k, first_steps = np.arange(count), starts, 0, firsts
+        runs, y, k, first_steps, room = np.arange(count), starts, 0, firsts, _KEPT_ENTRIES
         with Progress(self.plant.comm, "running the full model") as progress, np.errstate(all="ignore"):
             while len(runs):
                 t = (firsts + k) * self.dt
@@ -208,7 +211,7 @@ class FullModel:
                 last, ends = ends, partition.part(y)
                 for i, end in zip(runs.tolist(), ends, strict=True):
                     ys[i].parts.append(end)
-                if isinstance(step, Step) and (k + 1) * starts.size < _KEPT_ENTRIES:
+                if isinstance(step, Step) and len(kept) == k and (room := room - step.entries()) > 0:
                     kept.append(step.converted(partition.part, last, ends))
                 totals, k = totals + self.decay**k * cost, k + 1
                 going = (totals <= ceilings) & (lengths > k) & (not self.time_is_up())
