@@ -6,6 +6,7 @@ stands the time of numpy.linspace(1, 2, 10**6) ** -1.75. The dofs include those 
 """
 
 import argparse
+import itertools
 import json
 import os
 import resource
@@ -27,7 +28,7 @@ JOBS = {
     "compressed-12k": ("disc", 64, "compressed"),
     "compressed-49k": ("disc", 128, "compressed"),
     "compressed-196k": ("disc", 256, "compressed"),
-    "compressed-ball": ("ball", 32, "compressed"),
+    "compressed-ball": ("octants", 16, "compressed"),
     "spectral-100k": ("disc", 183, "spectral"),
 }
 
@@ -46,6 +47,16 @@ def make_space(comm, shape, count):
         points = np.concatenate([[0j], *rings]).view(float).reshape(-1, 2)
         part = slice(0 if comm.rank else None)
         mesh = compat.create_mesh(comm, Delaunay(points).simplices[part], points[part])
+    elif shape == "octants":  # a ball too. Diagonals point outwards, or a fine mesh would fold at the corners
+        side, signs = 2 * count + 1, list(itertools.product((-1, 1), repeat=3))
+        x, firsts = np.indices([side] * 3).reshape(3, -1).T - count, np.indices([count] * 3).reshape(3, -1).T
+        paths = [
+            np.cumsum([[0, 0, 0], *axes], axis=0) for axes in itertools.permutations(np.eye(3, dtype=int))
+        ]
+        corners = np.vstack([count + (firsts[:, None] + path) * sign for path in paths for sign in signs])
+        points = x * (abs(x).max(axis=1) / np.linalg.norm(x, axis=1).clip(1) / count)[:, None]
+        part = slice(0 if comm.rank else None)
+        mesh = compat.create_mesh(comm, (corners @ [side**2, side, 1])[part], points[part])
     else:
         mesh = dolfinx.mesh.create_unit_cube(comm, count, count, count + 1)
         x = 2 * mesh.geometry.x - 1
@@ -76,7 +87,7 @@ def measure(job, s, tol):
 
     comm, (shape, count, kind) = MPI.COMM_WORLD, JOBS[job]
     compressed = kind == "compressed"
-    matrix(make_space(comm, shape, {"interval": 512, "disc": 12, "ball": 2}[shape])).destroy()
+    matrix(make_space(comm, shape, {"interval": 512, "disc": 12, "ball": 2, "octants": 2}[shape])).destroy()
     V = make_space(comm, shape, count)
     dofs = V.dofmap.index_map.size_global
     comm.Barrier()
