@@ -198,7 +198,8 @@ class FullModel:
         us, costs = np.empty((count, lengths.max(), controls)), np.empty((count, lengths.max()))
         ceilings = np.minimum(ceilings, np.finfo(float).max)
         partition = self.plant.system.partition
-        ys, kept, ends = [SplitVectors(partition, [start]) for start in starts], [], partition.part(starts)
+        ys, ends = [SplitVectors(partition, [start]) for start in starts], partition.part(starts)
+        kept: list[Step] = []
         outcomes, totals, look = [Outcome.LENGTH] * count, np.zeros(count), settling.least if settling else 0
         runs, y, k, first_steps, room = np.arange(count), starts, 0, firsts, _KEPT_ENTRIES
         with Progress(self.plant.comm, "running the full model") as progress, np.errstate(all="ignore"):
