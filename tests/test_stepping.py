@@ -66,6 +66,19 @@ def test_a_kink_at_rest_does_not_freeze_the_state():
     assert run.y[:, 0] == pytest.approx(3 - run.t)
 
 
+def test_a_sharp_layer_is_resolved_by_halving_and_needs_no_new_factors():
+    class Drifting(Reacting):
+        def rhs(self, y, u, t):
+            return super().rhs(y, u, t) - np.diff(y, prepend=0) / self.x[0]
+
+    model = Drifting(DENSE_LIMIT + 1)
+    plant, y = plant_of(model, "y", 0.1 * (model.x < 0.5), 1.0)
+    step = plant.stepper.step(y, np.zeros((1, 1)), np.zeros(1), 0.02)
+    assert min(part.length for part in step.substeps) < 0.02 / 16
+    assert step.renewals == 0
+    assert step.end[0] == pytest.approx(reference(model, y[0], 0.0, 0.02)[0], abs=5e-4)
+
+
 def test_a_stiff_linear_step_is_exact():
     model, _ = heat(40)
     start = np.random.default_rng(0).standard_normal(40)

@@ -22,13 +22,14 @@ StageMap = Callable[[int, Array], Array]
 class Attempt(NamedTuple):
     """The stages and the new state.
 
-    ``error(weights, allowed)`` estimates each row's error, relative to ``weights``. ``frozen(weights)`` tests
-    W.
+    ``error(weights, allowed)`` estimates each row's error, relative to ``weights``, and ``explicit_error``
+    the part of it that a better W would remove. ``frozen(weights)`` tests whether W is too stiff.
     """
 
     stages: list[Array]
     end: Array
     error: Callable[[Array, float], Array]
+    explicit_error: Callable[[Array], Array]
     frozen: Callable[[Array], Array]
 
 
@@ -122,9 +123,10 @@ class ExponentialScheme:
             change = remainders[1] + linear[0]
             return _too_stiff(lambda: stages[1] - y, remainders[0], change, linear[0], weights, self._masses)
 
-        return Attempt(
-            stages[:4], stages[4], lambda weights, _: row_size((stages[4] - stages[3]) / weights), frozen
-        )
+        def error(weights: Array, allowed: float = 0.0) -> Array:
+            return relative_size(stages[4] - stages[3], weights)
+
+        return Attempt(stages[:4], stages[4], error, error, frozen)
 
     def adjoint(self, pullback: StageMap, costate: Array, loads: list[Array]) -> Array:
         stages, remainders = np.array([*loads, costate]), np.zeros((4, *costate.shape))
@@ -170,15 +172,20 @@ class ImplicitScheme:
         load = _sum((_GAMMA, 1 - _GAMMA - share, share), (first, linear_force, second))
         end = _sum((1.0, h), (y, self._solve(load, False)))
 
+        def explicit_error(weights: Array, rows: Array | slice = slice(None)) -> Array:
+            correction = h * share * (second[rows] - linear_force[rows])
+            return relative_size(self._solve(correction, False), weights[rows])
+
         def error(weights: Array, allowed: float) -> Array:
             rough = _sum((1.0, -1.0, -h), (end, y, slope))
             estimate = relative_size(rough, weights)
             doubtful = np.isfinite(estimate) & (estimate > allowed)
-            if doubtful.any():
-                # A solve filters out stiff transients, which are damped and need no resolving. The errors of
-                # a symmetric W all die with their modes, whereas those in the phase of a wave add up.
-                correction = h * share * (second[doubtful] - linear_force[doubtful])
-                filtered = self._solve(correction if self._symmetric else self._mass(rough[doubtful]), False)
+            # A solve filters out stiff transients, which are damped and need no resolving. The errors of a
+            # symmetric W all die with their modes, whereas those in the phase of a wave add up.
+            if doubtful.any() and self._symmetric:
+                estimate[doubtful] = explicit_error(weights, doubtful)
+            elif doubtful.any():
+                filtered = self._solve(self._mass(rough[doubtful]), False)
                 estimate[doubtful] = relative_size(filtered, weights[doubtful])
             return estimate
 
@@ -186,7 +193,7 @@ class ImplicitScheme:
             changes = second - first, linear_force - first
             return _too_stiff(lambda: stage - y, first, *changes, weights, self._masses)
 
-        return Attempt([y, stage, end], end, error, frozen)
+        return Attempt([y, stage, end], end, error, explicit_error, frozen)
 
     def adjoint(self, pullback: StageMap, costate: Array, loads: list[Array]) -> Array:
         h, at_end = self._h, costate + loads[2]

@@ -175,6 +175,8 @@ class Stepper:
         # Convection is not stiff, and a halving is far cheaper than new factors of its saddle point matrix.
         may_halve = ((error <= scheme.unstable) | self.dynamics.has_multipliers) & (halvings % 5 < 4)
         stiff = retry & ~may_halve & (before > 0) & renewable
+        if stiff.any():  # the layer that a jump of a boundary value sets off is the same under any W
+            stiff &= ~(np.isfinite(error) & (attempt.explicit_error(weights) <= tolerance))
         for i in np.flatnonzero(stiff):
             point = Points(y[[i]], u[[i]], t[[i]])
             local = Schemes(self.dynamics, point._replace(t=point.t + inside(offset, step.length)))
