@@ -45,10 +45,11 @@ def _newton(system: System, scales: Scales, guess: Points) -> Array | None:
 def _continued(system: System, scales: Scales, guess: Points) -> Array:
     """Each step is as long as lets Newton's method for it contract."""
     y, u, t = guess
-    rate = _fastest_rate(system, scales, system.linear_part(guess))
+    linear = system.linear_part(guess)
+    rate = _fastest_rate(system, scales, linear)
     h = _FIRST_TIME_STEP / rate
     for _ in range(_PSEUDO_STEPS):
-        solve = system.linear_part(guess._replace(y=y)).solver(h)
+        solve = linear.solver(h)
         step = system.consistent(h * solve(system.force(y, u, t), False))
         correction = system.consistent(solve(h * system.force(y + step, u, t) - system.mass(step), False))
         weights = np.maximum(scales.error_weights(y), scales.state)
@@ -59,6 +60,7 @@ def _continued(system: System, scales: Scales, guess: Points) -> Array:
         y, h = y + step + correction, h * (8 if remainder <= size / 8 else 2)
         if h * rate > _TIME_STEP:
             break
+        linear = system.linear_part(guess._replace(y=y))
     return y
 
 

@@ -48,8 +48,9 @@ class H2Matrix:
 
         On intervals the entries cancel too much for it.
         """
-        self._far, self._near = (
-            packed._replace(values=packed.values.astype(np.float32)) for packed in (self._far, self._near)
+        self._bases, self._far, self._near = (
+            packed._replace(values=packed.values.astype(np.float32))
+            for packed in (self._bases, self._far, self._near)
         )
 
     def product(self, comm: Comm, owned: Array) -> Array:

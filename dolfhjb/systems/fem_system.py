@@ -56,7 +56,7 @@ class FiniteElementSystem(Semilinear, System):
         self.mass_matrix, self._mass_diagonal = self._stored(mass), mass.diagonal()
         self._times_mass = multiplier(self.mass_matrix)
         if fractional is not None and (load := fractional.exterior_load).any():
-            force = Terms(force.matrix, force.data.mapped(lambda row: row - load), force.sums)
+            force = force.with_data(lambda row: row - load)
         force, cost = self._held(force), self._held(cost)
         if fractional is not None and not self.collective:
             with shared_errors(self.comm):

@@ -1,6 +1,7 @@
 """The shape that finite element models and their reductions share. w is a state followed by its control."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ class Terms:
     sums: list[ElementSum] = field(default_factory=list)
     #: The same data, found by all ranks together, if that is faster.
     shared_data: TimeTable | None = None
+
+    def with_data(self, change: Callable[[Array], Array]) -> "Terms":
+        shared = self.shared_data and self.shared_data.mapped(change)
+        return replace(self, data=self.data.mapped(change), shared_data=shared)
 
 
 class Semilinear(Dynamics):

@@ -10,14 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from mpi4py import MPI
-from petsc4py import PETSc
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.jit import kernel
-from dolfhjb.fem.sparse.split_matrix import petsc_matrix
+from dolfhjb.fem.sparse.preparation import equilibrated, nested_dissection
 
-_BALANCING_SWEEPS = 8
 _PIVOT_THRESHOLD = 1e-3
 _AT_ONCE = 4
 
@@ -47,21 +44,14 @@ class _Triangle(NamedTuple):
 
 
 class SparseFactors:
-    """The matrix is first balanced (Ruiz, 2001), so that no pivot depends on the units.
+    """The matrix is first equilibrated, so that no pivot depends on the units.
 
     A singular one raises RuntimeError.
     """
 
     def __init__(self, matrix: scipy.sparse.spmatrix) -> None:
-        matrix = scipy.sparse.csr_matrix(matrix)
-        self.row_units, self.column_units = np.ones((2, matrix.shape[0]))
-        for _ in range(_BALANCING_SWEEPS):
-            rows, columns = (np.sqrt(abs(matrix).max(axis=axis).toarray().ravel()) for axis in (1, 0))
-            if not (rows.all() and columns.all()):
-                raise RuntimeError("a row or a column is zero")
-            matrix = scipy.sparse.diags(1 / rows) @ matrix @ scipy.sparse.diags(1 / columns)
-            self.row_units, self.column_units = self.row_units * rows, self.column_units * columns
-        order = _nested_dissection(matrix)
+        matrix, self.row_units, self.column_units = equilibrated(matrix)
+        order = nested_dissection(matrix)
         lu = scipy.sparse.linalg.splu(
             matrix[order][:, order].tocsc(), "NATURAL", _PIVOT_THRESHOLD, options={"SymmetricMode": True}
         )
@@ -85,15 +75,6 @@ class SparseFactors:
             _substitute(x, *upper, True)
             result[first : first + _AT_ONCE, unknowns] = x.T[: len(part)]
         return result / units
-
-
-def _nested_dissection(matrix: scipy.sparse.csr_matrix) -> Array:
-    graph = scipy.sparse.csr_matrix(abs(matrix) + abs(matrix.T) + scipy.sparse.identity(matrix.shape[0]))
-    wrapped = petsc_matrix(MPI.COMM_SELF, graph)
-    has_metis = PETSc.Sys.hasExternalPackage("metis") and PETSc.Sys.getVersion() >= (3, 18)
-    order = wrapped.getOrdering("metisnd" if has_metis else "nd")[0].array.astype(int)
-    wrapped.destroy()
-    return order
 
 
 @kernel

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, lasting
 from dolfhjb._support.partition import Partition
+from dolfhjb.fem.sparse.preparation import with_unit_diagonal
 from dolfhjb.fem.sparse.split_matrix import petsc_matrix
 from dolfhjb.fem.sparse.substructuring import Substructures
 
@@ -37,11 +38,8 @@ class PetscSolver:
     """
 
     def __init__(self, mesh: Any, matrix: scipy.sparse.csr_matrix, product: Product | None = None) -> None:
-        size, comm, reach = matrix.shape[0], lasting(mesh.comm), _reach(matrix, mesh.topology.dim)
-        # PETSc takes pivots below a fixed size for zero, so the diagonal is scaled to one.
-        diagonal = np.abs(matrix.diagonal())
-        self._unit = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
-        matrix = (scipy.sparse.diags(self._unit) @ matrix @ scipy.sparse.diags(self._unit)).tocsr()
+        size, comm, given = matrix.shape[0], lasting(mesh.comm), matrix
+        matrix, self._unit = with_unit_diagonal(given)
         self._symmetric = abs(matrix - matrix.T).max() <= 1e-14 * abs(matrix).max()
         layers = size ** (1 / mesh.topology.dim) / comm.size
         is_split = size >= SPLIT_FROM and product is None
@@ -50,7 +48,7 @@ class PetscSolver:
         if is_split and is_flat and self._symmetric and (parts := Substructures(comm, matrix)).is_usable:
             self._partition, self._substructures = Partition(comm, size), parts
             return
-        if is_split and comm.size > 1 and reach < layers / 2:
+        if is_split and comm.size > 1 and (reach := _reach(given, mesh.topology.dim)) < layers / 2:
             self._set_up(comm, matrix, None, "petsc", math.ceil(reach))
             if self._is_accurate():
                 return

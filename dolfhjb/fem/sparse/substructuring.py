@@ -4,17 +4,14 @@ An interface separates the ranks' interiors, and each rank eliminates its own. A
 dense solve with the sum of the Schur complements, and a backward sweep. One rank alone has no interface.
 """
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, shared_errors, summed
 from dolfhjb._support.partition import Partition
 from dolfhjb.fem.sparse.cholesky import backward, cholesky, forward
-from dolfhjb.fem.sparse.split_matrix import petsc_matrix
+from dolfhjb.fem.sparse.preparation import nested_dissection
 
 _FILL = 40  # entries of a factor for each unknown, in 2D. The dense interface may hold as many as that factor
 
@@ -32,7 +29,7 @@ class Substructures:
             return
         with shared_errors(comm):
             interior = own[~is_cut]
-            self._interior = interior[_nested_dissection(matrix[interior][:, interior])]
+            self._interior = interior[nested_dissection(matrix[interior][:, interior])]
             self._touched = np.flatnonzero(matrix[self._interface][:, interior].getnnz(axis=1))
             local = np.append(self._interior, self._interface[self._touched])
             block, count = matrix[local][:, local], len(interior)
@@ -56,7 +53,3 @@ class Substructures:
         solution = np.empty(len(load))
         solution[self._interior], solution[self._interface] = local[:count], on_interface
         return solution[self._partition.own]
-
-
-def _nested_dissection(matrix: Any) -> Array:
-    return petsc_matrix(MPI.COMM_SELF, matrix).getOrdering("nd")[0].getIndices().copy()
