@@ -105,16 +105,17 @@ def facet_potentials(
 ) -> int:
     """Adds the rows from ``first`` on of U J to ``potentials``, with hat j in column ``slots[j]``.
 
-    U is the upper triangle of K with half of its diagonal, in the given columns.
+    U is the upper triangle of K with half of its diagonal, in the given columns, which are in order.
     Returns -1, or a facet whose integrals failed.
     """
-    traits, means = rule.traits, work.means
+    traits, means, spare_digits = rule.traits, work.means, -math.inf
+    if single is not None:
+        spare_digits = NARROW_DIGITS - _most(single.digits, range(first, first + len(potentials)))
     for start in range(0, len(columns), _CHUNK):
         count = min(_CHUNK, len(columns) - start)
-        is_single = False
-        if single is not None:
-            own = _most(single.digits, range(first, first + len(potentials)))
-            is_single = own + _most(single.digits, columns[start : start + count]) <= NARROW_DIGITS
+        is_single = (
+            single is not None and _most(single.digits, columns[start : start + count]) <= spare_digits
+        )
         for column in range(count):
             f = columns[start + column]
             for k in range(_DIGITS):
@@ -128,12 +129,12 @@ def facet_potentials(
                     work.points[k, column] = rule.points[f, k]
         lanes = count + -count % LANES
         for e in range(first, first + len(potentials)):
-            _mark_close(e, lanes, traits, work.traits, means)
+            has_close = _mark_close(e, lanes, traits, work.traits, means)
             if single is not None and is_single:
                 add_common_means(e, lanes, single, function, work.single, means)
             else:
                 _add_common_means(e, lanes, rule, function.table, work.points, work.shifted, means)
-            for column in range(count):
+            for column in range(count if has_close or columns[start] < e else 0):
                 f = columns[start + column]
                 if f < e:
                     means[column] = 0.0
@@ -169,16 +170,21 @@ def _most(values: Array, places: Any) -> float:
 
 
 @lean_kernel
-def _mark_close(e: int, count: int, traits: Array, chunk: Array, means: Array) -> None:
-    """Sets the means between facet e and a chunk to zero, and to NaN where the common rule does not serve."""
+def _mark_close(e: int, count: int, traits: Array, chunk: Array, means: Array) -> bool:
+    """Sets the means between facet e and a chunk to zero, and to NaN where the common rule does not serve.
+
+    Returns whether there is such a place.
+    """
     x, y, z = traits[e, _CENTRE], traits[e, _CENTRE + 1], traits[e, _CENTRE + 2]
     radius, reach, stretch = traits[e, _RADIUS], traits[e, _REACH], traits[e, _STRETCH]
-    clearance = traits[e, _CLEARANCE]
+    clearance, has_close = traits[e, _CLEARANCE], False
     for f in range(count):
         least = max(reach, chunk[_REACH, f]) * stretch * chunk[_STRETCH, f]
         least = max(least + min(radius, chunk[_RADIUS, f]), clearance + chunk[_CLEARANCE, f])
         dx, dy, dz = chunk[_CENTRE, f] - x, chunk[_CENTRE + 1, f] - y, chunk[_CENTRE + 2, f] - z
-        means[f] = math.nan if dx * dx + dy * dy + dz * dz < least * least else 0.0
+        is_close = dx * dx + dy * dy + dz * dz < least * least
+        means[f], has_close = math.nan if is_close else 0.0, has_close | is_close
+    return has_close
 
 
 @ordered_kernel  # or tiny facets would be rounded to the size of their coordinates

@@ -48,6 +48,7 @@ class SingleChunk(NamedTuple):
     centres: Array
     offsets: Array
     work: Array
+    ratios: Array  # w, for each point of the rule
 
 
 def single_rule(
@@ -74,7 +75,8 @@ def single_rule(
 
 
 def single_chunk(points: int, size: int) -> SingleChunk:
-    return SingleChunk(np.zeros((4, size)), *(np.zeros((n, size), np.float32) for n in (3 * points, _ROWS)))
+    heights = 3 * points, _ROWS, points
+    return SingleChunk(np.zeros((4, size)), *(np.zeros((height, size), np.float32) for height in heights))
 
 
 @lean_kernel
@@ -101,26 +103,34 @@ def add_common_means(
         x, y, z = work[_LINK, f], work[_LINK + 1, f], work[_LINK + 2, f]
         work[_SQUARE, f], work[_SUM, f] = two * (x * x + y * y + z * z + work[_SPREAD, f]), 0
     for q in range(len(rule.weights)):
-        for f in range(count):
-            work[_EXCESS, f] = -work[_SPREAD, f]
-        for axis in range(3):
-            for f in range(count):
-                offset, link = chunk.offsets[3 * q + axis, f], work[_LINK + axis, f]
-                work[_POINT + axis, f] = link + offset
-                work[_EXCESS, f] += offset * (offset + two * link)
+        _place_point(q, count, chunk)
         for p in range(len(rule.weights)):
             x, y, z = rule.offsets[e, 3 * p], rule.offsets[e, 3 * p + 1], rule.offsets[e, 3 * p + 2]
-            weight, own = rule.weights[p] * rule.weights[q], x * x + y * y + z * z
-            x, y, z = -two * x, -two * y, -two * z
+            own, x, y, z = x * x + y * y + z * z, -two * x, -two * y, -two * z
             for f in range(count):
                 along = x * work[_POINT, f] + y * work[_POINT + 1, f] + z * work[_POINT + 2, f]
                 excess = work[_EXCESS, f] + own + along
-                work[_SUM, f] += weight * _narrow(rule.narrow_terms, excess / (work[_SQUARE, f] + excess))
+                chunk.ratios[p, f] = excess / (work[_SQUARE, f] + excess)
+        for p in range(len(rule.weights)):  # a loop of its own, so that its constants stay in registers
+            weight = rule.weights[p] * rule.weights[q]
+            for f in range(count):
+                work[_SUM, f] += weight * _narrow(rule.narrow_terms, chunk.ratios[p, f])
     x, y, z = rule.centres[e, 0], rule.centres[e, 1], rule.centres[e, 2]
     for f in range(count):
         dx, dy, dz = chunk.centres[0, f] - x, chunk.centres[1, f] - y, chunk.centres[2, f] - z
         square = dx * dx + dy * dy + dz * dz + spread + chunk.centres[3, f]
         means[f] += _changed_kernel(function, square, work[_SUM, f])
+
+
+@lean_kernel
+def _place_point(q: int, count: int, chunk: SingleChunk) -> None:
+    """Point q of each facet as seen from the other's centre, and its part of r^2 - r0^2."""
+    work, offsets = chunk.work, chunk.offsets
+    for f in range(count):
+        x, y, z = work[_LINK, f], work[_LINK + 1, f], work[_LINK + 2, f]
+        dx, dy, dz = offsets[3 * q, f], offsets[3 * q + 1, f], offsets[3 * q + 2, f]
+        work[_EXCESS, f] = dx * (dx + x + x) + dy * (dy + y + y) + dz * (dz + z + z) - work[_SPREAD, f]
+        work[_POINT, f], work[_POINT + 1, f], work[_POINT + 2, f] = x + dx, y + dy, z + dz
 
 
 @lean_kernel
