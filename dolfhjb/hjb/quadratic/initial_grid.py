@@ -91,13 +91,16 @@ class InitialGrid:
                 runs = []
             elif not (is_alike and runs and all(run.outcome is Outcome.SETTLED for run in runs)):
                 runs, snapshots = self._follow(tracking, optima, solution, not is_tail)
-            lengths = self._judge(paths, solution, shorter, optima, runs)
+            # A run that has left its path speaks against the basis, and longer paths would not bring it back.
+            is_capped = bool(snapshots) and reduced.is_full
+            strays = is_capped and not _costs_agree(optima, runs, full.decay)
+            lengths = self._judge(paths, solution, shorter, optima, [] if strays else runs)
             longer = self._next_length(optima)
             if last := bool(lengths) or longer == length:
                 solution = self._solution(optima, lengths or solution.lengths)
             guides = [self._law(solution, optima, length // 2 + 1, full.cycle), tracking]
-            if last and snapshots and reduced.is_full:
-                if _costs_agree(optima, runs, full.decay):
+            if last and is_capped:
+                if not strays:
                     return solution
                 if renewals:
                     reduced.allow_more()
