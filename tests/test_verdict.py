@@ -10,6 +10,7 @@ import dolfhjb
 from dolfhjb.hjb.feedback import Feedback
 from dolfhjb.hjb.quadratic.nominal import NominalPaths, ReducedBlowUp
 from dolfhjb.hjb.request import SolveRequest
+from dolfhjb.hjb.validation.adjoint import linearise
 from dolfhjb.hjb.validation.full_runs import FullModel, Settling
 from dolfhjb.hjb.validation.settling import endless_cost, has_settled
 from dolfhjb.hjb.validation.verdict import ADJOINT, Trial, judge
@@ -61,6 +62,18 @@ def test_the_adjoint_alone_finds_the_gap_of_a_detuned_law(factor):
     found, expected = finding(Linear(), factor), true_gap(Linear(), factor)
     assert found.beaten_by == ADJOINT
     assert expected / 2 < found.gap < 2 * expected
+
+
+def test_only_runs_for_the_adjoint_keep_their_steps_and_it_is_the_same_without_them():
+    full = FullModel(SolveRequest.checked(Linear(), START, DT, 1.0).plant, DT, 1)
+    kept, bare = (
+        full.run(lambda k, _, y, t: 0.1 * y[:, :1], START[None], 0, 5, for_adjoint=keep)
+        for keep in (True, False)
+    )
+    assert (len(kept[0].steps), len(bare[0].steps)) == (5, 0)
+    one, other = (linearise(full, None, runs, 2)[0].gradients for runs in (kept, bare))
+    assert one.all()
+    assert other == pytest.approx(one, rel=1e-12)
 
 
 def test_too_stiff_a_reduced_model_does_not_hide_a_gap():

@@ -97,7 +97,7 @@ class OptimumSearch:
         law, full, steps = self._law, self._full, len(self._times) - 1
         if law is None or not np.allclose(np.diff(self._times), self._dt, atol=0):
             return None
-        (run,) = full.run(lambda k, _, y, t: law.controls(y, t), start[None], 0, steps)
+        (run,) = full.run(lambda k, _, y, t: law.controls(y, t), start[None], 0, steps, for_adjoint=True)
         if run.outcome is Outcome.BLOW_UP:
             return None
         tolerance = max(self._tolerance, _SOLVER_TOLERANCE)

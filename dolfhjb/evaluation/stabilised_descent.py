@@ -40,7 +40,7 @@ def descend(
         if -slope <= tolerance * abs(costs[-1]):
             return run, ""
         for _ in range(_TRIALS):
-            (trial,) = varied_runs(full, law, [(run, along, length * direction)])
+            (trial,) = varied_runs(full, law, [(run, along, length * direction)], for_adjoint=True)
             gain = costs[-1] - cost_with_value(full, law, trial)
             # The minimum of the parabola through the slope and this trial is the next length.
             bend = max(-slope * length - gain, 0.0)

@@ -90,7 +90,7 @@ class EstimatorDesign:
             return np.clip(law.controls(y, t) + dither[k // _DITHER_STEPS], box.lower, box.upper)
 
         def work(mine: range) -> list[FullRun]:
-            return [run._replace(steps=()) for run in self._full.run(dithered, starts[mine], 0, steps)]
+            return self._full.run(dithered, starts[mine], 0, steps)
 
         return self._full.split(len(starts), steps, work)
 

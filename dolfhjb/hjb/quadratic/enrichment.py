@@ -124,7 +124,7 @@ class ReducedModel:
                     else np.tile(self._idle, (len(rows), 1))
                 )
 
-            runs = full.run(law, starts[mine], 0, tuning.FIRST_LENGTH, ceiling)
+            runs = full.run(law, starts[mine], 0, tuning.FIRST_LENGTH, ceiling, for_adjoint=True)
             return [one.snapshots._replace(weight=_FIRST_WEIGHT) for one in linearise(full, None, runs, 12)]
 
         return full.split(len(starts), tuning.FIRST_LENGTH, work)

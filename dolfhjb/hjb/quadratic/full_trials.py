@@ -53,6 +53,7 @@ class FullTrials:
                 lengths[mine],
                 ceilings[mine],
                 settling,
+                for_adjoint=True,
             )
             return [one.snapshots for one in linearise(full, law, runs, count)]
 

@@ -140,6 +140,7 @@ class InitialGrid:
         chosen = spread_out(len(optima), 4 if full.is_large else 32)
         ceilings = np.array([one.cost + 2 * max(abs(one.cost), solution.region.value) for one in optima])
         count = self._reduced.snapshots_per_run(len(chosen))
+        with_costates = with_snapshots and law.basis.kind != WHOLE
 
         def work(mine: range) -> list[tuple[FullRun, Snapshots]]:
             rows = chosen[mine]
@@ -150,11 +151,12 @@ class InitialGrid:
                 steps,
                 ceilings[rows],
                 until_rest(solution, self._aim)._replace(enough=steps + 1),
+                for_adjoint=with_costates,
             )
-            if law.basis.kind == WHOLE or not with_snapshots:
-                snapshots = [full.snapshots(run, count) for run in runs]
-            else:
+            if with_costates:
                 snapshots = [one.snapshots for one in linearise(full, law, runs, count)]
+            else:
+                snapshots = [full.snapshots(run, count) for run in runs]
             return [(run._replace(steps=()), one) for run, one in zip(runs, snapshots, strict=True)]
 
         runs, snapshots = zip(*full.split(len(chosen), steps, work), strict=True)

@@ -165,7 +165,10 @@ def newton_step(box: Box, u: Array, along: Linearisation, factor: float) -> Arra
 
 
 def varied_runs(
-    full: FullModel, law: Feedback, parts: list[tuple[FullRun, Linearisation, Array]]
+    full: FullModel,
+    law: Feedback,
+    parts: list[tuple[FullRun, Linearisation, Array]],
+    for_adjoint: bool = False,
 ) -> list[FullRun]:
     """Each run again, with its controls changed and its states tracked."""
 
@@ -178,4 +181,4 @@ def varied_runs(
     starts, firsts, lengths = map(
         np.array, zip(*((run.y[0], run.first, len(run.u)) for run, _, _ in parts), strict=True)
     )
-    return full.run(follow, starts, firsts, lengths)
+    return full.run(follow, starts, firsts, lengths, for_adjoint=for_adjoint)

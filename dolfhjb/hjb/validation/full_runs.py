@@ -150,15 +150,21 @@ class FullModel:
         lengths: Array | int,
         ceilings: Array | float = np.inf,
         settling: Settling | None = None,
+        *,
+        for_adjoint: bool = False,
     ) -> list[FullRun]:
-        """Compiled runs stand only if the model's own code gives the same forces and costs along them."""
+        """Compiled runs stand only if the model's own code gives the same forces and costs along them.
+
+        Runs ``for_adjoint`` keep their steps, which take several times the memory of their states.
+        """
+        room = _KEPT_ENTRIES if for_adjoint else 0
         settling = settling if self.cycle else None  # data that never repeat are followed to the end
         firsts, lengths, ceilings = (np.full(len(starts), part) for part in (firsts, lengths, ceilings))
-        runs = self._run(law, starts, firsts, lengths, ceilings, settling)
+        runs = self._run(law, starts, firsts, lengths, ceilings, settling, room)
         visited = (self.snapshots(run, _CHECKED_STEPS).points for run in runs)
         if self.compiled and not self.compiled.is_confirmed(Points.joined(visited)):
             self.compiled = None
-            runs = self._run(law, starts, firsts, lengths, ceilings, settling)
+            runs = self._run(law, starts, firsts, lengths, ceilings, settling, room)
         return runs
 
     def has_returned(
@@ -193,6 +199,7 @@ class FullModel:
         lengths: Array,
         ceilings: Array,
         settling: Settling | None,
+        room: int,
     ) -> list[FullRun]:
         count, controls = len(starts), len(self.plant.problem.controls)
         us, costs = np.empty((count, lengths.max(), controls)), np.empty((count, lengths.max()))
@@ -201,7 +208,7 @@ class FullModel:
         ys, ends = [SplitVectors(partition, [start]) for start in starts], partition.part(starts)
         kept: list[Step] = []
         outcomes, totals, look = [Outcome.LENGTH] * count, np.zeros(count), settling.least if settling else 0
-        runs, y, k, first_steps, room = np.arange(count), starts, 0, firsts, _KEPT_ENTRIES
+        runs, y, k, first_steps = np.arange(count), starts, 0, firsts
         with Progress(self.plant.comm, "running the full model") as progress, np.errstate(all="ignore"):
             while len(runs):
                 t = (firsts + k) * self.dt

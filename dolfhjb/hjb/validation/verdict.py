@@ -66,14 +66,24 @@ def _judge(
 ) -> list[Finding]:
     states, firsts, lengths, floors = trial
 
-    def run(controls: Callable[[Array, Array], Array], ceilings: Array) -> list[FullRun]:
-        return full.run(lambda k, _, y, t: controls(y, t), states, firsts, lengths, ceilings, settling)
+    def run(
+        controls: Callable[[Array, Array], Array], ceilings: Array, for_adjoint: bool = False
+    ) -> list[FullRun]:
+        return full.run(
+            lambda k, _, y, t: controls(y, t),
+            states,
+            firsts,
+            lengths,
+            ceilings,
+            settling,
+            for_adjoint=for_adjoint,
+        )
 
     def has_ended(one: FullRun) -> bool:
         return one.outcome is (Outcome.SETTLED if full.cycle else Outcome.LENGTH)
 
     values = law.grid.values(law.basis.coordinates(states), firsts * full.dt)[0]
-    runs = run(law.controls, values + _DIVERGED * np.maximum(np.abs(values), floors))
+    runs = run(law.controls, values + _DIVERGED * np.maximum(np.abs(values), floors), for_adjoint=True)
     sound = np.array([one.outcome in (Outcome.SETTLED, Outcome.LENGTH) for one in runs])
     costs = np.where(sound, [full.cost(one) for one in runs], np.inf)
     negligible = _NEGLIGIBLE_SLOPE[full.is_large] * settling.tolerance * np.maximum(np.abs(costs), floors)
