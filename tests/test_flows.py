@@ -79,6 +79,20 @@ def test_an_unstable_steady_state_is_found_and_a_missing_one_is_named():
         dolfhjb.steady_state(Logistic(), [5.0], control=2.0)
 
 
+def test_a_steady_flow_is_the_same_under_a_large_hydrostatic_pressure():
+    class Weightless(Flow):
+        convection = 1.0
+
+    class Heavy(Weightless):
+        def dynamics(self, y, u, t, v):
+            return super().dynamics(y, u, t, v) - 1e3 * ufl.split(v)[0][1] * ufl.dx
+
+    weightless, heavy = Weightless(6), Heavy(6)
+    expected = dolfhjb.steady_state(weightless, weightless.state(0.0), control=3.0)
+    found = dolfhjb.steady_state(heavy, heavy.state(0.0), control=3.0)
+    assert np.abs(expected).max() > 0.1 and found == pytest.approx(expected, abs=1e-10)
+
+
 @pytest.mark.parametrize("cells", [12, 36])
 def test_a_quadratic_term_is_projected_exactly(cells):
     class Burgers(dolfhjb.FormModel):
@@ -137,7 +151,7 @@ def test_a_steady_wake_beyond_the_reach_of_newtons_method_is_found(tmp_path):
     make_meshes.write(make_channel.channel(1.9), tmp_path / "coarse.msh")
     model, steady = cylinder_wake.make_model(tmp_path / "coarse.msh", reynolds=160)
     run = dolfhjb.simulate(model, lambda y, t: 0.0, steady, 0.1, dt=0.05)
-    assert run.y[-1] == pytest.approx(steady, abs=1e-7) and np.abs(steady).max() > 1.5
+    assert run.y[-1] == pytest.approx(steady, abs=1e-10) and np.abs(steady).max() > 1.5
 
 
 @pytest.mark.serial

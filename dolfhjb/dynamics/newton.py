@@ -49,9 +49,9 @@ def _continued(system: System, scales: Scales, guess: Points) -> Array:
     rate = _fastest_rate(system, scales, linear)
     h = _FIRST_TIME_STEP / rate
     for _ in range(_PSEUDO_STEPS):
-        solve = linear.solver(h)
-        step = system.consistent(h * solve(system.force(y, u, t), False))
-        correction = system.consistent(solve(h * system.force(y + step, u, t) - system.mass(step), False))
+        solve = _constrained_solver(system, linear, h)
+        step = solve(h * system.force(y, u, t))
+        correction = solve(h * system.force(y + step, u, t) - system.mass(step))
         weights = np.maximum(scales.error_weights(y), scales.state)
         size, remainder = (np.linalg.norm(part / weights) for part in (step, correction))
         if not remainder <= size / 2:
@@ -73,5 +73,11 @@ def _newton_correction(system: System, scales: Scales, at: Points) -> Callable[[
     """With the Jacobian at one point."""
     linear = system.linear_part(at)
     h = _TIME_STEP / _fastest_rate(system, scales, linear)
+    solve = _constrained_solver(system, linear, h)
+    return lambda y: solve(h * system.force(y, at.u, at.t))
+
+
+def _constrained_solver(system: System, linear: LinearPart, h: float) -> Callable[[Array], Array]:
+    """It projects the load too: h magnifies its rounding error in the constraints, and W damps none."""
     solve = linear.solver(h)
-    return lambda y: system.consistent(h * solve(system.force(y, at.u, at.t), False))
+    return lambda load: system.consistent(solve(system.consistent(load), False))
