@@ -11,27 +11,31 @@ from numba.extending import intrinsic
 
 # Reordering lets loops vectorise. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
-    """``numba.njit``, cached on disk wherever a folder can be written. Use bare or with options."""
-    if function is None:
-        return lambda later: kernel(later, **options)
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """``numba.njit``, cached on disk wherever a folder can be written."""
     function.__qualname__ += _sources_sum(Path(function.__code__.co_filename).parent)
-    options = {"fastmath": _FAST_MATH, "error_model": "numpy", **options}
+    options = {**_OPTIONS, **options}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install folder nor the user's cache is writable
         return numba.njit(**options)(function)
 
 
-def inner_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel for other kernels alone, which must not allocate.
+def in_place_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that neither allocates nor returns an array, and calls only inner kernels.
 
-    It counts no references to its arrays. In small problems that counting takes longer than the work.
+    It counts no references to its arrays. That counting is slow to compile, and in small problems it takes
+    longer than the work.
     """
-    options = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(fastmath=_FAST_MATH, error_model="numpy", **options)(function)
+    return kernel(function, _nrt=False)
+
+
+def inner_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """A kernel that Python never calls. It counts no references either, and so must not allocate."""
+    return numba.njit(**{**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, **options})(function)
 
 
 @intrinsic

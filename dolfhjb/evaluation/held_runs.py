@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.jit import kernel
+from dolfhjb._support.jit import in_place_kernel
 from dolfhjb.dynamics.compiled.stepper import NO_GAINS
 from dolfhjb.dynamics.stepping import Step
 from dolfhjb.dynamics.system import Points
@@ -144,7 +144,7 @@ class HeldRuns:
         return slopes
 
 
-@kernel
+@in_place_kernel
 def _carry_back(gradients: Array, jacobians: Array, costate: Array, decay: float) -> None:
     """Add to the gradient of each step's own cost that of all that follows."""
     for k in range(len(gradients) - 1, -1, -1):

@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-from dolfhjb._support.jit import kernel
+from dolfhjb._support.jit import inner_kernel
 
 LANES = 8  # loops run over whole SIMD registers, since a scalar step costs as much as a full one
 
 
-def lean_kernel(function: Callable[..., Any], **options: Any) -> Any:
-    """A kernel that allocates nothing, and so need not count references to its arrays in every call."""
-    return kernel(function, _nrt=False, forceinline=True, **options)
+def inlined_kernel(function: Callable[..., Any], **options: Any) -> Any:
+    """An inner kernel that is copied into its callers, whose loops can then vectorise."""
+    return inner_kernel(function, forceinline=True, **options)
 
 
 def ordered_kernel(function: Callable[..., Any]) -> Any:
-    """A lean kernel whose sums are taken in the order in which they are written."""
-    return lean_kernel(function, fastmath={"contract"})
+    """An inlined kernel whose sums are taken in the order in which they are written."""
+    return inlined_kernel(function, fastmath={"contract"})

@@ -9,7 +9,8 @@ from functools import cache
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.fractional.compiled import LANES, lean_kernel
+from dolfhjb._support.jit import in_place_kernel
+from dolfhjb.fractional.compiled import LANES
 from dolfhjb.fractional.power import PowerTable, power
 
 _MEAN_GAIN = 0.5  # measured: hats average the error, as if their box were further away
@@ -62,7 +63,7 @@ def kernel_matrix(table: PowerTable, x: Array, y: Array) -> Array:
     return values[:, : y.shape[1]]
 
 
-@lean_kernel
+@in_place_kernel
 def _fill_lagrange(values: Array, nodes: Array, points: Array) -> None:
     for k in range(len(nodes)):
         for i in range(len(points)):
@@ -74,7 +75,7 @@ def _fill_lagrange(values: Array, nodes: Array, points: Array) -> None:
                     values[k, i] *= (points[i] - node) * slope
 
 
-@lean_kernel
+@in_place_kernel
 def _fill_kernel(values: Array, table: PowerTable, x: Array, y: Array) -> None:
     for i in range(x.shape[1]):
         x0, x1, x2 = x[0, i], x[1, i], x[2, i]

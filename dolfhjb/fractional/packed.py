@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.fractional.compiled import lean_kernel
+from dolfhjb._support.jit import in_place_kernel
 
 
 class Piece(NamedTuple):
@@ -47,7 +47,7 @@ def pack(pieces: Iterable[Piece]) -> Packed:
     return Packed(np.array(starts), np.array(first_rows, np.int64), *flat)
 
 
-@lean_kernel
+@in_place_kernel
 def multiply(packed: Packed, x: Array, y: Array, direct: bool, transposed: bool, scratch: Array) -> None:
     """Adds B x, B' x or both to ``y``, for one piece B after the other; backwards for B' x alone.
 

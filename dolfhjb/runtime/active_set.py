@@ -8,7 +8,7 @@ not with the size of the box. The steps are those of Lawson and Hanson's non-neg
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.jit import kernel
+from dolfhjb._support.jit import inner_kernel, kernel
 
 _VIOLATION = 1e-12  # in the norm of S^-1, relative to the largest one at the beginning
 _PIVOT = 1e-14  # below this share of its diagonal entry, a bound cannot be met along with the others
@@ -56,7 +56,7 @@ def nearest_in_box(compliance: Array, free: Array, lower: Array, upper: Array) -
     return np.minimum(np.maximum(u, lower), upper), active[:count], multipliers[:count]
 
 
-@kernel
+@inner_kernel
 def _most_violated(compliance: Array, u: Array, lower: Array, upper: Array, held: Array) -> tuple[int, float]:
     worst, largest = -1, 0.0
     for i in range(len(u)):
@@ -66,7 +66,7 @@ def _most_violated(compliance: Array, u: Array, lower: Array, upper: Array, held
     return worst, np.sqrt(largest)
 
 
-@kernel
+@inner_kernel
 def _append(factor: Array, compliance: Array, active: Array, count: int, entry: int) -> bool:
     """Give the lower Cholesky factor of the active block one more row."""
     new, pivot = factor[count], compliance[entry, entry]
@@ -80,7 +80,7 @@ def _append(factor: Array, compliance: Array, active: Array, count: int, entry: 
     return pivot > _PIVOT * compliance[entry, entry]
 
 
-@kernel
+@inner_kernel
 def _delete(factor: Array, count: int, gone: int) -> None:
     """Take a row out of the factor, which then has ``count``, and make it triangular by Givens rotations."""
     for i in range(gone, count):
@@ -94,7 +94,7 @@ def _delete(factor: Array, count: int, gone: int) -> None:
             factor[i, j], factor[i, j + 1] = cosine * left + sine * right, cosine * right - sine * left
 
 
-@kernel
+@inner_kernel
 def _solve(factor: Array, right: Array, count: int, x: Array) -> None:
     for i in range(count):
         total, row = right[i], factor[i]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.jit import kernel
+from dolfhjb._support.jit import in_place_kernel
 from dolfhjb.dynamics.compiled.instructions import ERF, execute, partials
 
 
@@ -70,7 +70,7 @@ class ReducedMap(NamedTuple):
         )
 
 
-@kernel
+@in_place_kernel
 def _run(instructions: Array, slots: Array, tangents: Array) -> None:
     """Fill in the slots, and their derivatives in forward mode if there is room for those."""
     execute(instructions, slots)

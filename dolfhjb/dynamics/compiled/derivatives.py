@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.dense_products import AS_IS, TRANSPOSED, add, add_matrix_vector, add_product, copy, fill
-from dolfhjb._support.jit import inner_kernel, kernel
+from dolfhjb._support.jit import in_place_kernel, inner_kernel
 from dolfhjb.dynamics.compiled.model import Model, find_cost_gradient, move_to, run_program
 from dolfhjb.dynamics.compiled.program import add_curvature, add_pullback, find_tangents
 from dolfhjb.dynamics.compiled.steps import (
@@ -65,7 +65,7 @@ def _adjoint_substep(
     copy(gradient, stages[0])
 
 
-@kernel
+@in_place_kernel
 def pull_back(
     parts: tuple, z: Array, u: Array, t: Array, costs: Array, gradients: Array, work: Array
 ) -> None:
@@ -144,7 +144,7 @@ def _forward_substep(
     copy(work.stages[0], work.stages[4])
 
 
-@kernel
+@in_place_kernel
 def expand_steps(
     parts: tuple, points: tuple, costates: Array, chosen: Array, out: tuple, room: tuple
 ) -> None:

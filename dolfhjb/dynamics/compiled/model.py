@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.dense_products import add_matrix_vector, add_vector_matrix, copy, fill
-from dolfhjb._support.jit import inner_kernel, kernel
+from dolfhjb._support.jit import in_place_kernel, inner_kernel
 from dolfhjb.dynamics.compiled.program import Program, Programs, add_pullback, add_value, run
 
 
@@ -34,7 +34,7 @@ class Model(NamedTuple):
     work: Array
 
 
-@kernel
+@inner_kernel
 def model_of(parts: tuple) -> Model:
     """From plain tuples, which Numba takes from Python in far less time than named ones."""
     force, cost, hessian, data, dt, discount, work = parts
@@ -112,7 +112,7 @@ def evaluate_programs(programs: Programs, w: Array, data: Array) -> tuple[Array,
     return forces, costs
 
 
-@kernel
+@in_place_kernel
 def _evaluate(parts: tuple, w: Array, forces: Array, costs: Array) -> None:
     model = model_of(parts)
     for row in range(len(w)):

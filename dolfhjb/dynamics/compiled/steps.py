@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.dense_products import AS_IS, add, add_product, add_vector_matrix, copy, fill
-from dolfhjb._support.jit import inner_kernel, kernel
+from dolfhjb._support.jit import in_place_kernel, inner_kernel
 from dolfhjb.dynamics.compiled.model import Model, find_force, model_of, move_to, run_program, running_cost
 from dolfhjb.dynamics.compiled.program import add_jacobian, find_tangents
 from dolfhjb.dynamics.krogstad import BASES, TERMS, fill_scheme
@@ -53,7 +53,7 @@ class Tape(NamedTuple):
     kinds: Array
 
 
-@kernel
+@inner_kernel
 def unpack(parts: tuple) -> tuple[Model, StepControl, Schemes, Tape]:
     return model_of(parts[0]), StepControl(*parts[1]), Schemes(*parts[2]), Tape(*parts[3])
 
@@ -205,7 +205,7 @@ def step_cost(model: Model, tape: Tape, substeps: int, u: Array, t: float) -> fl
     return total
 
 
-@kernel
+@in_place_kernel
 def follow_schedules(
     parts: tuple, slack: float, t: Array, lengths: Array, schedules: tuple, z: Array, u: Array, costs: Array
 ) -> None:

@@ -12,7 +12,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.jit import kernel
+from dolfhjb._support.jit import in_place_kernel
 from dolfhjb.fem.sparse.preparation import equilibrated, nested_dissection
 
 _PIVOT_THRESHOLD = 1e-3
@@ -77,7 +77,7 @@ class SparseFactors:
         return result / units
 
 
-@kernel
+@in_place_kernel
 def _substitute(x: Array, starts: Array, columns: Array, entries: Array, inverses: Array, back: bool) -> None:
     """Solve with a triangle in place, for one column or four. Four sums stay in registers."""
     flat = x.reshape(-1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.fem.simplex_rules import simplex_rule
-from dolfhjb.fractional.compiled import LANES, lean_kernel
+from dolfhjb.fractional.compiled import LANES, inlined_kernel
 from dolfhjb.fractional.layout import ALL_DIGITS
 from dolfhjb.fractional.near import pair_stack
 from dolfhjb.fractional.near.facets import FacetKernel
@@ -55,7 +55,7 @@ def _thrifty_rule(dimension: int, degree: int) -> tuple[Array, Array]:
     return better if len(better[1]) < 1.1 * len(rule[1]) else rule
 
 
-@lean_kernel
+@inlined_kernel
 def close_mean(
     corners: Array,
     e: int,
@@ -113,7 +113,7 @@ def close_mean(
     return math.nan
 
 
-@lean_kernel
+@inlined_kernel
 def _needed_degree(gap: float, radius: float, corners: int, digits: float, homogeneity: float) -> float:
     """For a simplex within ``radius`` of its centre."""
     if radius == 0:
@@ -127,7 +127,7 @@ def _needed_degree(gap: float, radius: float, corners: int, digits: float, homog
     return max(digits / math.log(height + math.sqrt(1 + height**2)) + homogeneity, 2.0)
 
 
-@lean_kernel
+@inlined_kernel
 def _gauss(stack: Array, top: int, table: PowerTable, points: Array, start: int, stop: int) -> float:
     shift, a, b, c, d = pair_stack.edges(stack, top)
     total = 0.0

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.jit import in_place_kernel
 from dolfhjb.fem.simplex_rules import simplex_rule
-from dolfhjb.fractional.compiled import LANES, lean_kernel, ordered_kernel
+from dolfhjb.fractional.compiled import LANES, inlined_kernel, ordered_kernel
 from dolfhjb.fractional.layout import ALL_DIGITS
 from dolfhjb.fractional.near.close_pairs import PairRules, close_mean
 from dolfhjb.fractional.near.facets import FacetKernel, Facets
@@ -90,7 +91,7 @@ def workspace(facets: Facets, rule: FacetRule, close_rules: PairRules) -> Worksp
     )
 
 
-@lean_kernel
+@in_place_kernel
 def facet_potentials(
     potentials: Array,
     slots: Array,
@@ -161,7 +162,7 @@ def facet_potentials(
     return -1
 
 
-@lean_kernel
+@inlined_kernel
 def _most(values: Array, places: Any) -> float:
     most = -math.inf
     for place in places:
@@ -169,7 +170,7 @@ def _most(values: Array, places: Any) -> float:
     return most
 
 
-@lean_kernel
+@inlined_kernel
 def _mark_close(e: int, count: int, traits: Array, chunk: Array, means: Array) -> bool:
     """Sets the means between facet e and a chunk to zero, and to NaN where the common rule does not serve.
 

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.fractional.compiled import lean_kernel
+from dolfhjb.fractional.compiled import inlined_kernel
 
 Point = tuple[float, float, float]
 Counts = tuple[int, int]  # of the corners on either side
@@ -17,7 +17,7 @@ COUNT, WEIGHT, DIGITS = 18, 20, 21  # the places of the rest; the count of side 
 STACK_SHAPE = 256, 22
 
 
-@lean_kernel
+@inlined_kernel
 def _difference(stack: Array, top: int, a: int, b: int) -> Point:
     return (
         stack[top, a] - stack[top, b],
@@ -26,7 +26,7 @@ def _difference(stack: Array, top: int, a: int, b: int) -> Point:
     )
 
 
-@lean_kernel
+@inlined_kernel
 def edges(stack: Array, top: int) -> tuple[Point, Point, Point, Point, Point]:
     """x - y is the first of these, plus the others times the coordinates of x and of y on their simplices."""
     first, second = np.intp(0), np.intp(9)  # Numba would compile the callee anew for each plain literal
@@ -39,13 +39,13 @@ def edges(stack: Array, top: int) -> tuple[Point, Point, Point, Point, Point]:
     )
 
 
-@lean_kernel
+@inlined_kernel
 def _squared_distance(stack: Array, top: int, a: int, b: int) -> float:
     x, y, z = _difference(stack, top, a, b)
     return x * x + y * y + z * z
 
 
-@lean_kernel
+@inlined_kernel
 def shared_corner(stack: Array, top: int, counts: Counts) -> tuple[int, int]:
     """Its places on both sides, or -1."""
     for a in range(0, 3 * counts[0], 3):
@@ -55,7 +55,7 @@ def shared_corner(stack: Array, top: int, counts: Counts) -> tuple[int, int]:
     return -1, -1
 
 
-@lean_kernel
+@inlined_kernel
 def remove_corner(stack: Array, top: int, counts: Counts, shared: tuple[int, int]) -> int:
     """Replaces the pair by two, in each of which one side gives way to its face opposite the shared corner.
 
@@ -74,7 +74,7 @@ def remove_corner(stack: Array, top: int, counts: Counts, shared: tuple[int, int
     return top - 1
 
 
-@lean_kernel
+@inlined_kernel
 def halve(stack: Array, top: int, side: int, count: int) -> int:
     """Replaces the pair by two, by halving one side's longest edge. Returns the new top."""
     a, b, longest = 0, 0, 0.0
@@ -92,7 +92,7 @@ def halve(stack: Array, top: int, side: int, count: int) -> int:
     return top + 1
 
 
-@lean_kernel
+@inlined_kernel
 def ball_around(stack: Array, top: int, side: int, count: int) -> tuple[Point, float, float]:
     """The centroid of one side, the distance to its furthest corner, and the mean square distance to it."""
     x = y = z = square = total = 0.0
@@ -105,7 +105,7 @@ def ball_around(stack: Array, top: int, side: int, count: int) -> tuple[Point, f
     return (x, y, z), math.sqrt(square), total / (count * (count + 1))
 
 
-@lean_kernel
+@inlined_kernel
 def least_gap(stack: Array, top: int, counts: Counts, start: Point, end: Point, enough: float) -> float:
     """A lower bound of the distance, by Gilbert's method, which shortens a link from side 0 to side 1."""
     x, y, z = end[0] - start[0], end[1] - start[1], end[2] - start[2]
@@ -126,7 +126,7 @@ def least_gap(stack: Array, top: int, counts: Counts, start: Point, end: Point, 
     return gap
 
 
-@lean_kernel
+@inlined_kernel
 def _furthest(stack: Array, top: int, first: int, count: int, x: float, y: float, z: float) -> int:
     best, most = first, -math.inf
     for k in range(first, first + 3 * count, 3):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.fractional.compiled import lean_kernel
+from dolfhjb.fractional.compiled import inlined_kernel
 from dolfhjb.fractional.near.facets import FacetKernel
 from dolfhjb.fractional.near.pair_stack import Point, edges
 from dolfhjb.fractional.power import fitted_terms, power
@@ -79,7 +79,7 @@ def single_chunk(points: int, size: int) -> SingleChunk:
     return SingleChunk(np.zeros((4, size)), *(np.zeros((height, size), np.float32) for height in heights))
 
 
-@lean_kernel
+@inlined_kernel
 def load_facet(chunk: SingleChunk, column: int, rule: SingleRule, facet: int) -> None:
     for k in range(rule.offsets.shape[1]):
         chunk.offsets[k, column] = rule.offsets[facet, k]
@@ -87,7 +87,7 @@ def load_facet(chunk: SingleChunk, column: int, rule: SingleRule, facet: int) ->
         chunk.centres[k, column] = rule.centres[facet, k]
 
 
-@lean_kernel
+@inlined_kernel
 def add_common_means(
     e: int, count: int, rule: SingleRule, function: FacetKernel, chunk: SingleChunk, means: Array
 ) -> None:
@@ -122,7 +122,7 @@ def add_common_means(
         means[f] += _changed_kernel(function, square, work[_SUM, f])
 
 
-@lean_kernel
+@inlined_kernel
 def _place_point(q: int, count: int, chunk: SingleChunk) -> None:
     """Point q of each facet as seen from the other's centre, and its part of r^2 - r0^2."""
     work, offsets = chunk.work, chunk.offsets
@@ -133,7 +133,7 @@ def _place_point(q: int, count: int, chunk: SingleChunk) -> None:
         work[_POINT, f], work[_POINT + 1, f], work[_POINT + 2, f] = x + dx, y + dy, z + dz
 
 
-@lean_kernel
+@inlined_kernel
 def pair_mean(
     stack: Array,
     top: int,
@@ -163,12 +163,12 @@ def pair_mean(
     return math.nan if outside else _changed_kernel(function, square, total)
 
 
-@lean_kernel
+@inlined_kernel
 def _single(point: Point) -> tuple[Any, Any, Any]:
     return np.float32(point[0]), np.float32(point[1]), np.float32(point[2])
 
 
-@lean_kernel
+@inlined_kernel
 def _narrow(c: Terms, w: float) -> float:
     """By Horner's scheme for the even and the odd terms, which do not wait for each other."""
     w2 = w * w
@@ -177,7 +177,7 @@ def _narrow(c: Terms, w: float) -> float:
     return w2 * (even + w * odd)
 
 
-@lean_kernel
+@inlined_kernel
 def _wide(c: Terms, v: float) -> float:
     """By Estrin's scheme."""
     v2 = v * v
@@ -189,7 +189,7 @@ def _wide(c: Terms, v: float) -> float:
     return v2 * (low + (middle + (high + top * v4) * v4) * v4)
 
 
-@lean_kernel
+@inlined_kernel
 def _changed_kernel(function: FacetKernel, square: float, change: float) -> float:
     value = power(function.table, square)
     return value + (function.homogeneity * value + function.offset) * change
