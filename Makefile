@@ -12,7 +12,8 @@ PYTEST = $(BIN)/python -m pytest
 PARALLEL_PYTEST = $(PYTEST) -q -p no:cacheprovider -m "not serial and not slow"
 SHARED_PYTEST = OMP_NUM_THREADS=1 $(PYTEST) -q --numprocesses auto --maxprocesses 4 --dist worksteal
 # Those that an uneven partition bears on most. make test-slow runs the others on three ranks.
-PARTITION_TESTS = $(patsubst %,tests/test_%.py,stiffness read_mesh form_model saving machines spectral simulate sparse)
+PARTITION_TESTS = $(foreach name,stiffness read_mesh form_model saving machines spectral simulate sparse,\
+	$(wildcard tests/test_$(name).py tests/*/test_$(name).py))
 # MPICH's waiting ranks spin, which starves the others where there are more ranks than cores.
 YIELDING = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1
 

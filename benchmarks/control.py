@@ -22,7 +22,7 @@ from dolfhjb.evaluation.held_runs import HeldRuns
 from dolfhjb.evaluation.shooting import minimise
 from dolfhjb.models.plant import plant_of
 
-sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests")]
+sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests/support")]
 import test1_manufactured
 import test2_target
 import test3_nonlinear

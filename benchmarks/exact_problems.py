@@ -17,7 +17,7 @@ import numpy as np
 
 import dolfhjb
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 import seeded_problems
 
 TOLERANCE = 0.005

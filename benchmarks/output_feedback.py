@@ -23,7 +23,7 @@ from dolfhjb.fem.compat import function_space
 
 from dolfinx import fem, mesh  # isort: skip
 
-sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests")]
+sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests/support")]
 import test2_target
 import test3_nonlinear
 from exact_optimum import SampledProblem

@@ -19,7 +19,7 @@ import numpy as np
 
 import dolfhjb
 
-sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests")]
+sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests/support")]
 import problems
 import van_der_pol
 

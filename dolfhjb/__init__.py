@@ -128,9 +128,11 @@ def __dir__() -> list[str]:
     return __all__
 
 
-# Pickles name the module of each class, and those of the first release name these.
+# Pickles name the module of each class, and those of earlier releases name these.
 for _former, _present in {
     "assessment": "evaluation.assessment",
+    "dynamics.schemes": "discrete.schemes",
+    "dynamics.stepping": "discrete.stepping",
     "models.box": "dynamics.box",
     "parallel": "_support.parallel",
 }.items():

@@ -1,6 +1,7 @@
 import re
 from pathlib import Path
 
+import folders
 import numpy as np
 import pytest
 from problems import Linear, Tracking
@@ -130,6 +131,5 @@ for work in (
         print(error)
 """
     assert (
-        launch("-c", script, ranks=None, timeout=60, cwd=Path(__file__).parent).stdout.count("GB are at hand")
-        == 3
+        launch("-c", script, ranks=None, timeout=60, cwd=folders.SUPPORT).stdout.count("GB are at hand") == 3
     )

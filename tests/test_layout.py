@@ -5,6 +5,7 @@ import graphlib
 import sys
 from pathlib import Path
 
+import folders
 import pytest
 
 import dolfhjb
@@ -22,11 +23,13 @@ LAYERS = [
             "fem",
             "fractional",
             "dynamics",
+            "discrete",
             "systems",
             "ddp",
             "reduction",
             "models",
             "runtime",
+            "verification",
             "hjb",
             "io",
             "evaluation",
@@ -74,7 +77,7 @@ model, x = problems.heat(30, discount=1.0)
 dolfhjb.assess(model, dolfhjb.solve(model, x, dt=0.1, horizon=1), x)
 print(*{"dolfinx", "ufl", "petsc4py", "matplotlib"} & set(sys.modules), end="")
 """
-    assert launch("-c", script, ranks=None, cwd=Path(__file__).parent).stdout == ""
+    assert launch("-c", script, ranks=None, cwd=folders.SUPPORT).stdout == ""
 
 
 def test_the_runtime_needs_numpy_and_numba_alone():

@@ -4,9 +4,10 @@ import json
 import re
 from pathlib import Path
 
+import folders
 import pytest
 
-FOLDERS = [str(Path(__file__).parent), str(Path(__file__).parents[1] / "demos")]
+FOLDERS = [str(folders.SUPPORT), str(Path(__file__).parents[1] / "demos")]
 PREAMBLE = f"""
 import sys
 sys.path[:0] = {FOLDERS!r}
@@ -62,7 +63,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from dolfhjb.fem.compat import forget_old_forms, function_space
 from dolfhjb.systems import fem_system
-from dolfhjb.dynamics import stepping
+from dolfhjb.discrete import stepping
 fem_system.WHOLE_LIMIT = stepping.DENSE_LIMIT = 0  # the path of large models, which holds PETSc objects
 class Reaction(dolfhjb.FormModel):
     controls, discount, fractional_order = dolfhjb.Box(-1, 1), 2.0, 0.5

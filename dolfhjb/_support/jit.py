@@ -57,5 +57,6 @@ def _sources_sum(folder: Path) -> str:
     """Numba's cache misses changes in a kernel that is called from another file, so names carry a sum."""
     support = Path(__file__).parent
     layer = support.parent / folder.relative_to(support.parent).parts[0]
-    sources = (path.read_bytes() for root in (layer, support) for path in sorted(root.rglob("*.py")))
+    roots = (layer, support, support.parent / "dynamics" / "compiled")
+    sources = (path.read_bytes() for root in roots for path in sorted(root.rglob("*.py")))
     return f"_{zlib.crc32(b''.join(source for source in sources if b'kernel' in source)):08x}"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.compiled.stepper import CompiledStepper
-from dolfhjb.dynamics.stepping import Step, Stepper, Substep
+from dolfhjb.discrete.compiled.stepper import CompiledStepper
+from dolfhjb.discrete.stepping import Step, Stepper, Substep
 from dolfhjb.dynamics.system import Points, ReducedSystem
 
 _ENTRIES_AT_ONCE = 40_000  # keeps the sensitivities in cache

@@ -10,8 +10,8 @@ from dolfhjb._support.jit import kernel
 from dolfhjb._support.parallel import batches
 from dolfhjb.ddp.end_cost import EndCost
 from dolfhjb.ddp.quadratics import Quadratic
-from dolfhjb.dynamics.compiled.stepper import CompiledStepper
-from dolfhjb.dynamics.stepping import Stepper
+from dolfhjb.discrete.compiled.stepper import CompiledStepper
+from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.dynamics.system import Points, ReducedSystem
 
 # (steps taken, which runs, their states, their times) -> (controls, which of them end here)

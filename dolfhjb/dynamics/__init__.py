@@ -1,1 +1,1 @@
-"""The interface of a controlled system, and its time stepping."""
+"""The interface of a controlled system: its controls, parameters, scales and derivatives."""

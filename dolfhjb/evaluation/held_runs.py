@@ -7,8 +7,8 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.jit import in_place_kernel
-from dolfhjb.dynamics.compiled.stepper import NO_GAINS
-from dolfhjb.dynamics.stepping import Step
+from dolfhjb.discrete.compiled.stepper import NO_GAINS
+from dolfhjb.discrete.stepping import Step
 from dolfhjb.dynamics.system import Points
 from dolfhjb.hjb.controller import LocalValue
 from dolfhjb.hjb.feedback import ReducedLaw

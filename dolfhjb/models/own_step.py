@@ -3,8 +3,8 @@
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.stepping import inside
 from dolfhjb.dynamics.differences import difference_jacobian
-from dolfhjb.dynamics.stepping import inside
 from dolfhjb.dynamics.system import Points
 from dolfhjb.systems.array_system import ArraySystem
 

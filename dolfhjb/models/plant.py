@@ -9,8 +9,8 @@ from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.callbacks import require_arguments
 from dolfhjb._support.parallel import split_work
+from dolfhjb.discrete.stepping import Schemes, Step, Stepper
 from dolfhjb.dynamics.box import idle_control
-from dolfhjb.dynamics.stepping import Schemes, Step, Stepper
 from dolfhjb.dynamics.system import Points, System
 from dolfhjb.errors import BlowUpError, InputError
 from dolfhjb.models.base import USER_METHODS, ControlledModel, overrides, problem_of

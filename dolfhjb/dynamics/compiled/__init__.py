@@ -1,1 +1,1 @@
-"""Time stepping and its derivatives in compiled code, for small systems whose terms are programs."""
+"""Programs: the traced terms of a small system, in a form that compiled code can run."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import batches
-from dolfhjb.dynamics.stepping import Stepper
+from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.dynamics.system import ControlSetting, Points, ReducedSystem
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.nonlinear.quadratic_tensor import QuadraticTensor

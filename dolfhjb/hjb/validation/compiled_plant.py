@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.compiled.stepper import CompiledStep, CompiledStepper
-from dolfhjb.dynamics.stepping import MAX_HALVINGS
+from dolfhjb.discrete.compiled.stepper import CompiledStep, CompiledStepper
+from dolfhjb.discrete.stepping import MAX_HALVINGS
 from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.hjb import tuning
 from dolfhjb.models.plant import Plant

@@ -12,9 +12,9 @@ from dolfhjb._support.deadline import NEVER, Deadline
 from dolfhjb._support.parallel import batches
 from dolfhjb._support.partition import SplitVectors
 from dolfhjb._support.progress import Progress
+from dolfhjb.discrete.stepping import Step
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.scales import NEGLIGIBLE
-from dolfhjb.dynamics.stepping import Step
 from dolfhjb.dynamics.system import Points
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.validation.compiled_plant import CompiledPlant, ScaledStep, compiled_plant, may_compile

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.compiled.model import evaluate_programs
+from dolfhjb.discrete.compiled.model import evaluate_programs
 from dolfhjb.dynamics.compiled.program import Programs
 from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.systems.semilinear import Terms

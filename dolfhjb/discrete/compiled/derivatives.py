@@ -6,9 +6,8 @@ from typing import NamedTuple
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.dense_products import AS_IS, TRANSPOSED, add, add_matrix_vector, add_product, copy, fill
 from dolfhjb._support.jit import in_place_kernel, inner_kernel
-from dolfhjb.dynamics.compiled.model import Model, find_cost_gradient, move_to, run_program
-from dolfhjb.dynamics.compiled.program import add_curvature, add_pullback, find_tangents
-from dolfhjb.dynamics.compiled.steps import (
+from dolfhjb.discrete.compiled.model import Model, find_cost_gradient, move_to, run_program
+from dolfhjb.discrete.compiled.steps import (
     Schemes,
     Tape,
     find_jacobian,
@@ -20,7 +19,8 @@ from dolfhjb.dynamics.compiled.steps import (
     take_step,
     unpack,
 )
-from dolfhjb.dynamics.krogstad import BASES, TERMS
+from dolfhjb.discrete.krogstad import BASES, TERMS
+from dolfhjb.dynamics.compiled.program import add_curvature, add_pullback, find_tangents
 
 
 class Workspace(NamedTuple):

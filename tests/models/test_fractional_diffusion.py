@@ -4,9 +4,9 @@ import gc
 import itertools
 import math
 import pickle
-from pathlib import Path
 
 import dolfinx
+import folders
 import numpy as np
 import pytest
 import scipy.linalg
@@ -17,7 +17,7 @@ import dolfhjb
 from dolfhjb.fem import compat
 from dolfhjb.systems import fem_system
 
-LSHAPE = Path(__file__).parents[1] / "meshes" / "lshape.msh"
+LSHAPE = folders.ROOT / "meshes" / "lshape.msh"
 
 
 def between(low, high):

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.krogstad import BASES, TERMS, krogstad_matrices
+from dolfhjb.discrete.krogstad import BASES, TERMS, krogstad_matrices
 from dolfhjb.dynamics.scales import balanced
 from dolfhjb.dynamics.system import Dynamics, LinearPart
 

@@ -1,6 +1,6 @@
 import json
-from pathlib import Path
 
+import folders
 import numpy as np
 import pytest
 import test3_nonlinear
@@ -14,7 +14,7 @@ from dolfhjb.hjb.archive import FORMAT_VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfhjb.OutsideGridWarning")
 
-FIXTURES = Path(__file__).parent / "saved_controllers"
+FIXTURES = folders.SAVED
 METHODS = {
     "quadratic": dolfhjb.QuadraticShepard(),
     "paper": dolfhjb.ShepardIteration(
@@ -183,7 +183,7 @@ def die_halfway(stream, **entries):
 numpy.savez = die_halfway
 controller.save({str(target)!r})
 """
-    assert launch("-c", script, ranks=None, check=False, cwd=Path(__file__).parent).returncode == -9
+    assert launch("-c", script, ranks=None, check=False, cwd=folders.SUPPORT).returncode == -9
     assert target.read_bytes() == saved[2].read_bytes()
 
 

@@ -2,8 +2,8 @@
 
 import json
 import pickle
-from pathlib import Path
 
+import folders
 import numpy as np
 import problems
 import pytest
@@ -19,7 +19,7 @@ from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.rounds.trend_fit import with_trend
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore::dolfhjb.OutsideGridWarning")]
-SAVED = Path(__file__).parent / "saved_controllers"
+SAVED = folders.SAVED
 
 
 def paper(demo):

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.compiled.derivatives import expand_steps, pull_back
-from dolfhjb.dynamics.compiled.model import DataCache
-from dolfhjb.dynamics.compiled.steps import Schemes, StepControl, Tape, follow_schedules
-from dolfhjb.dynamics.krogstad import MATRICES
+from dolfhjb.discrete.compiled.derivatives import expand_steps, pull_back
+from dolfhjb.discrete.compiled.model import DataCache
+from dolfhjb.discrete.compiled.steps import Schemes, StepControl, Tape, follow_schedules
+from dolfhjb.discrete.krogstad import MATRICES
 from dolfhjb.dynamics.scales import Scales
 from dolfhjb.dynamics.system import Points, ReducedSystem
 

@@ -8,12 +8,12 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.dense_products import AS_IS, add, add_product, add_vector_matrix, copy, fill
 from dolfhjb._support.jit import in_place_kernel, inner_kernel
-from dolfhjb.dynamics.compiled.model import Model, find_force, model_of, move_to, run_program, running_cost
+from dolfhjb.discrete.compiled.model import Model, find_force, model_of, move_to, run_program, running_cost
+from dolfhjb.discrete.krogstad import BASES, TERMS, fill_scheme
+from dolfhjb.discrete.schemes import CHANGED_SHARE, EXPECTED_SHARE, LEAST_MOVE, ExponentialScheme
+from dolfhjb.discrete.stepping import INSIDE
 from dolfhjb.dynamics.compiled.program import add_jacobian, find_tangents
-from dolfhjb.dynamics.krogstad import BASES, TERMS, fill_scheme
 from dolfhjb.dynamics.scales import NEGLIGIBLE
-from dolfhjb.dynamics.schemes import CHANGED_SHARE, EXPECTED_SHARE, LEAST_MOVE, ExponentialScheme
-from dolfhjb.dynamics.stepping import INSIDE
 
 _FIRST: Any = np.int64(0)  # Numba would compile a kernel once more for a plain integer
 _TIMES, _WEIGHTS = ExponentialScheme.times, ExponentialScheme.weights

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import dolfhjb
 from dolfhjb.ddp.expansion import expand
-from dolfhjb.dynamics.compiled.stepper import CompiledStepper
-from dolfhjb.dynamics.stepping import Stepper
+from dolfhjb.discrete.compiled.stepper import CompiledStepper
+from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.dynamics.system import Points
 from dolfhjb.fem import compat
 from dolfhjb.models.plant import plant_of

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.schemes import ExponentialScheme, ImplicitScheme, Scheme, row_size
 from dolfhjb.dynamics.scales import Scales
-from dolfhjb.dynamics.schemes import ExponentialScheme, ImplicitScheme, Scheme, row_size
 from dolfhjb.dynamics.system import DENSE_LIMIT, Dynamics, LinearPart, Points, System
 
 # Data are read at least this share of a step inside it, so that a jump at its end is seen from one side.
