@@ -28,7 +28,8 @@ def project_callbacks(full: Any, basis: Basis, samples: Points, control_scales: 
         )
     lifted = _Lifted(full, basis, samples, control_scales)
     with np.errstate(all="ignore"):
-        force, cost = _polynomial_terms(lifted, samples)
+        # The terms call their system at new times, so it must not be the one that uses them.
+        force, cost = _polynomial_terms(_Lifted(full, basis, samples, control_scales), samples)
     if force and cost:
         return ReducedSemilinear(full.problem, force, cost, samples, control_scales)
     lifted.terms = force, cost

@@ -66,6 +66,9 @@ class Recorder:
     def function_of_time(self, function: Callable[[float], float]) -> float:
         return self._atom(function, self._clock)
 
+    def holds_time(self, entries: Array) -> bool:
+        return bool(self.rows(entries)[:, list(self._clock)].nnz)
+
     @property
     def clock(self) -> list[Callable[[float], float]]:
         return list(self._clock.values())

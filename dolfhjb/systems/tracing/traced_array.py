@@ -32,6 +32,9 @@ class Traced(NDArrayOperatorsMixin):
         return Traced(self.recorder, entries, self._converts)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        # Foreign code, such as a SciPy table, would take the tags of the times for numbers.
+        if self.recorder.holds_time(self.entries):
+            raise TypeError("A traced function of time cannot become numbers.")
         if self._converts:
             return self.entries.copy()
         opaque = np.empty((), object)
