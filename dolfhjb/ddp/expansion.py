@@ -17,7 +17,8 @@ class Expansion(NamedTuple):
     """Derivatives by x = (z, u), in the form that ``riccati`` takes.
 
     ``hessians`` are those of the cost alone, and ``curvatures`` add the second-order dynamics term. They cost
-    much and vary slowly, so several steps share one. A linear-quadratic system needs one of everything.
+    much and vary slowly, so several steps share one, unless they depend on time itself. A linear-quadratic
+    system needs one of everything.
     """
 
     costs: Array
@@ -63,6 +64,8 @@ def expand(
 
 
 def _steps_per_hessian(system: ReducedSystem) -> int:
+    if system.hessians_vary_in_time:  # a weight may be large for a single step
+        return 1
     return min(max(system.size // 3, 1), 8)
 
 

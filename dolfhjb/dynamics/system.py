@@ -89,13 +89,27 @@ class SparseLinearPart(LinearPart):
         return lambda rows, transpose: factors.solve(rows.T, "T" if transpose else "N").T
 
 
+class SparseMatrices(NamedTuple):
+    """A finite element model near one point: M y' = J y, with a cost whose quadratic part is y' H y / 2."""
+
+    mass: scipy.sparse.csr_matrix
+    jacobian: scipy.sparse.csr_matrix
+    hessian: scipy.sparse.csr_matrix
+
+
 class Dynamics(ABC):
-    """What time stepping needs. M is the identity unless ``mass`` and ``solve_mass`` are overridden."""
+    """What time stepping needs. M is the identity unless ``mass`` and ``solve_mass`` are overridden.
+
+    A fact about its structure is set only where a form or a trace proves it. A wrapper must pass it on.
+    """
 
     problem: ControlSetting
     size: int
     # Set where the default linear part is the force's Jacobian at every point.
     affine: bool = False
+    # Set where the force is affine and the cost quadratic in (y, u), with coefficients that are constant
+    # in time but for the source and the cost's linear and constant terms.
+    linear_quadratic: bool = False
     # Set where the force is known only up to the reaction of constraints, which the solves supply.
     has_multipliers: bool = False
 
@@ -140,6 +154,8 @@ class System(Dynamics):
     # Set where only a subspace of the states is consistent, and where W should be taken among the starts.
     has_constraints: bool = False
     follows_starts: bool = False
+    # Set where the cost is affine in (y, u), as the reading of a sensor mostly is.
+    has_affine_cost: bool = False
 
     def consistent(self, y: Array) -> Array:
         """The nearest states that meet the constraints."""
@@ -148,6 +164,14 @@ class System(Dynamics):
     def for_stepping(self) -> "System":
         """The same dynamics, in the form that is quickest to step."""
         return self
+
+    def without_parameters(self) -> "System":
+        """The system that this one wraps, which takes the parameters as its last controls. Else itself."""
+        return self
+
+    def sparse_matrices(self, at: Points) -> SparseMatrices | None:
+        """None if the system has no such matrices. Collective if the system is."""
+        return None
 
     def gram_diagonal(self) -> Array:
         return self.mass_diagonal()
@@ -176,9 +200,6 @@ class System(Dynamics):
 class ReducedSystem(Dynamics):
     """A model of a few unknowns, z' = force(z, u, t), whose derivatives are small dense arrays."""
 
-    # Set where the force is affine and the cost quadratic in (z, u), with coefficients that are constant
-    # in time but for the source and the cost's linear and constant terms.
-    linear_quadratic: bool = False
     # The relative error with which nonlinear terms were fitted.
     fit_error: float = 0.0
     # A typical state, with its control and time. The default linear part is the Jacobian there.
@@ -191,6 +212,11 @@ class ReducedSystem(Dynamics):
     def programs(self) -> Programs | None:
         """The same force and cost for compiled code, if they can be traced."""
         return None
+
+    @cached_property
+    def hessians_vary_in_time(self) -> bool:
+        """Whether the second derivatives of the force or the cost may change with time at a fixed point."""
+        return self.problem.time_dependent and (self.programs is None or self.programs.read_time())
 
     def jacobian(self, z: Array, u: Array, t: Array) -> Array:
         """Entry [k, j, i] is the derivative of force i by entry j of (z, u): shape (n, r + m, r)."""

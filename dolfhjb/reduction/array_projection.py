@@ -10,72 +10,68 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import batches
 from dolfhjb.dynamics.compiled.program import Programs
 from dolfhjb.dynamics.system import Points, ReducedSystem
-from dolfhjb.errors import InputError
 from dolfhjb.reduction.basis import Basis
+from dolfhjb.reduction.polynomial_terms import linear_quadratic_terms
 from dolfhjb.reduction.reduced_semilinear import ReducedSemilinear
 from dolfhjb.systems.array_system import BLOCK_ENTRIES, ArraySystem
-from dolfhjb.systems.polynomials import TOLERANCE, call_at, constant_hessian, constant_slopes, has_degree
 from dolfhjb.systems.semilinear import Terms
 from dolfhjb.systems.time_table import TimeTable
-from dolfhjb.systems.tracing.programs import Clock, traced_programs
+from dolfhjb.systems.tracing.callbacks import TracedCallbacks
+from dolfhjb.systems.tracing.programs import traced_programs
 
 
-def project_callbacks(full: Any, basis: Basis, samples: Points, control_scales: Array) -> ReducedSystem:
-    if full.collective and full.comm.size > 1:
-        raise InputError(
-            f"{type(full.model).__name__} overrides rhs or running_cost of a model whose mesh is split "
-            "over the ranks. Write the change in UFL, as a FormModel, or run on one rank."
-        )
-    lifted = _Lifted(full, basis, samples, control_scales)
-    with np.errstate(all="ignore"):
-        # The terms call their system at new times, so it must not be the one that uses them.
-        force, cost = _polynomial_terms(_Lifted(full, basis, samples, control_scales), samples)
+def project_arrays(
+    full: ArraySystem, basis: Basis, samples: Points, control_scales: Array, inherited: ReducedSystem | None
+) -> ReducedSystem:
+    """With the structure that a trace of the user's code shows. Local.
+
+    ``inherited`` is the projection of the finite element model that the user's class extends, if any.
+    """
+    callbacks = full.traced(basis.origin, basis.vectors, basis.duals.T)
+    if isinstance(inherited, ReducedSemilinear):
+        force = inherited.force_terms if full.inherits("rhs") else callbacks.affine_force
+        cost = inherited.cost_terms if full.inherits("running_cost") else callbacks.quadratic_cost
+    else:
+        force = callbacks.affine_force
+        cost = callbacks.quadratic_cost
+    system: ReducedSystem
     if force and cost:
-        return ReducedSemilinear(full.problem, force, cost, samples, control_scales)
-    lifted.terms = force, cost
-    if cost:
-        no_force = Terms(np.zeros((len(lifted.sizes), basis.size)), TimeTable(lambda t: np.zeros(1), False))
-        lifted.quadratic = ReducedSemilinear(full.problem, no_force, cost, samples, control_scales)
-    return lifted
+        system = ReducedSemilinear(full.problem, force, cost, samples, control_scales)
+    else:
+        system = _PartlyKnown(full, basis, samples, control_scales, callbacks, force, cost)
+    system.fit_error = 0.0 if inherited is None else inherited.fit_error
+    return system
+
+
+def project_calls(full: Any, basis: Basis, samples: Points, control_scales: Array) -> ReducedSystem:
+    """Of a descriptor system, with or without parameters, that cannot be projected term by term. Local."""
+    lifted = _Lifted(full, basis, samples, control_scales)
+    if not full.linear_quadratic:
+        descriptor = full.without_parameters()
+        lifted.affine = descriptor.affine and not descriptor.slopes_vary
+        if descriptor.has_constant_hessians:
+            lifted.hessians_vary_in_time = False
+        return lifted
+    return ReducedSemilinear(full.problem, *linear_quadratic_terms(lifted), samples, control_scales)
 
 
 class _Lifted(ReducedSystem):
-    """Lifts to the full state, calls the user's methods, and projects back."""
-
-    #: A system with the same cost, where that is quadratic.
-    quadratic: ReducedSystem | None = None
-    #: The force if it is affine, and the cost if it is quadratic.
-    terms: tuple[Terms | None, Terms | None] = (None, None)
+    """Lifts to the full state, calls the full system, and projects back."""
 
     def __init__(self, full: Any, basis: Basis, samples: Points, control_scales: Array) -> None:
-        self._full, self._states, self._projector = full, basis.states, basis.duals.T.copy()
-        self.problem, self.size = full.problem, basis.size
+        self._full = full
+        self._states = basis.states
+        self._projector = basis.duals.T.copy()
+        self.problem = full.problem
+        self.size = basis.size
         self._lift = scipy.linalg.block_diag(basis.vectors, np.eye(len(self.problem.controls)))
         self.set_scales(samples, control_scales)
-        self._samples = samples
-
-    @cached_property
-    def programs(self) -> Programs | None:
-        if not isinstance(self._full, ArraySystem):
-            return None
-        model, r = self._full.model, self.size
-
-        def force(w: Any, clock: Clock) -> Any:
-            return (
-                w.like(np.zeros((1, self._full.size)))
-                + model.rhs(self._states(w[:, :r]), w[:, r:], clock(float))
-            ) @ self._projector
-
-        def cost(w: Any, clock: Clock) -> Any:
-            return model.running_cost(self._states(w[:, :r]), w[:, r:], clock(float))
-
-        return traced_programs(self, self.terms[0] or force, self.terms[1] or cost, self._samples)
 
     def force(self, z: Array, u: Array, t: Array) -> Array:
         return self._full.force(self._states(z), u, t) @ self._projector
 
     def cost(self, z: Array, u: Array, t: Array) -> Array:
-        return self.quadratic.cost(z, u, t) if self.quadratic else self._full.cost(self._states(z), u, t)
+        return self._full.cost(self._states(z), u, t)
 
     def jacobian(self, z: Array, u: Array, t: Array) -> Array:
         if not self._full.has_jacobian:
@@ -85,54 +81,62 @@ class _Lifted(ReducedSystem):
         return np.concatenate([self._lift @ part @ self._projector for part in parts])
 
     def cost_gradient(self, z: Array, u: Array, t: Array) -> Array:
-        if self.quadratic:
-            return self.quadratic.cost_gradient(z, u, t)
         if self._full.has_gradient:
             return self._full.cost_gradient(self._states(z), u, t) @ self._lift.T
         return super().cost_gradient(z, u, t)
 
+
+class _PartlyKnown(ReducedSystem):
+    """An array model, of which the terms of the force or those of the cost may be known."""
+
+    def __init__(
+        self,
+        full: ArraySystem,
+        basis: Basis,
+        samples: Points,
+        control_scales: Array,
+        callbacks: TracedCallbacks,
+        force: Terms | None,
+        cost: Terms | None,
+    ) -> None:
+        self.problem = full.problem
+        self.size = basis.size
+        self.set_scales(samples, control_scales)
+        self._samples = samples
+        self._callbacks = callbacks
+        self._force_terms = force
+        self._cost_terms = cost
+        self.affine = force is not None and not force.sums
+        width = len(self.sizes)
+        no_force = Terms(np.zeros((width, self.size)), TimeTable(lambda t: np.zeros(self.size), False))
+        no_cost = Terms(np.zeros((width, width)), TimeTable(lambda t: np.zeros(width + 1), False))
+        known = ReducedSemilinear(self.problem, force or no_force, cost or no_cost, samples, control_scales)
+        called = _Lifted(full, basis, samples, control_scales)
+        self._of_force: ReducedSystem = known if force else called
+        self._of_cost: ReducedSystem = known if cost else called
+
+    @cached_property
+    def programs(self) -> Programs | None:
+        callbacks = self._callbacks
+        if callbacks.untraceable:
+            return None
+        force = self._force_terms or callbacks.force
+        return traced_programs(self, force, self._cost_terms or callbacks.cost, self._samples)
+
+    def force(self, z: Array, u: Array, t: Array) -> Array:
+        return self._of_force.force(z, u, t)
+
+    def jacobian(self, z: Array, u: Array, t: Array) -> Array:
+        return self._of_force.jacobian(z, u, t)
+
+    def curvature(self, z: Array, u: Array, t: Array, costate: Array) -> Array:
+        return self._of_force.curvature(z, u, t, costate)
+
+    def cost(self, z: Array, u: Array, t: Array) -> Array:
+        return self._of_cost.cost(z, u, t)
+
+    def cost_gradient(self, z: Array, u: Array, t: Array) -> Array:
+        return self._of_cost.cost_gradient(z, u, t)
+
     def cost_hessian(self, z: Array, u: Array, t: Array) -> Array:
-        return self.quadratic.cost_hessian(z, u, t) if self.quadratic else super().cost_hessian(z, u, t)
-
-
-def _polynomial_terms(system: ReducedSystem, samples: Points) -> tuple[Terms | None, Terms | None]:
-    """The force if it is affine, and the cost if it is quadratic, at and well beyond the samples.
-
-    Only the source, and the cost's linear and constant terms, may depend on time.
-    """
-    box, size, steps = system.problem.controls, system.size, 0.1 * system.sizes
-    random, times = np.random.default_rng(0), samples.t
-    around = random.uniform(-1, 1, (len(times), len(steps))) * system.sizes
-    known = np.hstack([samples.y, samples.u])
-    points, times = np.vstack([known, 2 * known + around]), np.tile(times, 2)
-    points[:, size:] = box.clip(points[:, size:])
-    zero = Points(np.zeros((1, size)), np.zeros((1, len(box))), np.zeros(1))
-
-    def at(t: float) -> Points:
-        return zero._replace(t=np.array([t]))
-
-    def cost_data(t: float) -> Array:
-        return np.append(constant_slopes(system.cost, at(t), steps), system.cost(*at(t)))
-
-    def agree(found: Array, expected: Array, terms: Array) -> bool:
-        return bool((np.abs(found - expected) <= TOLERANCE * (terms.max() + np.abs(expected).max())).all())
-
-    force, cost, varies = None, None, system.problem.time_dependent
-    if has_degree(system.force, 1, zero, points, times):
-        matrix = constant_slopes(system.force, zero, steps)
-        data = TimeTable(lambda t: system.force(*at(t))[0], varies)
-        if agree(
-            points @ matrix + data(times),
-            call_at(system.force, zero, points, times),
-            np.abs(points) @ np.abs(matrix),
-        ):
-            force = Terms(matrix, data)
-    if has_degree(system.cost, 2, zero, points, times):
-        matrix, data = constant_hessian(system.cost, zero, steps), TimeTable(cost_data, varies)
-        rows = data(times)
-        found = ((points @ matrix / 2 + rows[..., :-1]) * points).sum(axis=1) + rows[..., -1]
-        if agree(
-            found, call_at(system.cost, zero, points, times), np.abs(points) @ np.abs(matrix) * np.abs(points)
-        ):
-            cost = Terms(matrix, data)
-    return force, cost
+        return self._of_cost.cost_hessian(z, u, t)

@@ -1,8 +1,8 @@
 """The projection of a descriptor system, term by term wherever its algebraic unknowns allow that.
 
 The test vectors are the multipliers of the duals, so an algebraic unknown that enters linearly, such as a
-pressure, drops out. One that is affine in the state becomes part of the trial vectors. A trial at the samples
-shows whether either holds. If neither does, or if the lifting varies in time, the full force is called.
+pressure, drops out. One that is affine in the state becomes part of the trial vectors. The forms show
+whether either holds. If neither does, or if the lifting varies in time, the full force is called.
 """
 
 import numpy as np
@@ -11,41 +11,25 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.system import Points
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.fem_projection import Embedding
+from dolfhjb.systems.descriptor.dependence import are_affine, read_by_cost
 from dolfhjb.systems.descriptor.system import DescriptorSystem
-
-_TRIALS = 12
-_AGREEMENT = 1e-8
+from dolfhjb.systems.element_sum import entries_read
 
 
 def descriptor_embedding(
     system: DescriptorSystem, basis: Basis, samples: Points, control_scales: Array
 ) -> Embedding | None:
     """Into the inner system, if there is one. Local."""
-    z, u, t = (part[:: 1 + len(part) // _TRIALS] for part in samples)
-    u = u + control_scales * np.random.default_rng(0).uniform(-0.1, 0.1, u.shape)
+    inner = system.inner
+    needed = entries_read(inner.force_terms.sums, inner.size) | read_by_cost(inner.cost_terms, inner.size)
+    if system.lifting.varies or not are_affine(system.structure, inner.force_terms, needed, may_vary=False):
+        return None
+    largest = np.abs(samples.y).max(axis=0)
+    sizes = np.append(largest + (largest.max() or 1.0), control_scales)
     with np.errstate(all="ignore"):
-        forces = system.force(basis.states(z), u, t) @ basis.duals.T
-        costs = system.cost(basis.states(z), u, t)
-        for with_algebraic in (False, True):
-            embedding = _embedding(
-                system,
-                basis,
-                np.append(np.abs(z).max(axis=0) + np.abs(z).max(), control_scales),
-                with_algebraic,
-            )
-            whole = (embedding.origin + np.hstack([z, u]) @ embedding.trial)[:, : system.inner.size]
-            force = system.inner.force(whole, u, t)
-            is_steady = np.allclose(
-                system.lifting.parts(t), system.lifting.parts(t[:1] * 0), rtol=1e-12, atol=0
-            )
-            allowed = _AGREEMENT * (np.abs(force) @ np.abs(embedding.test).T).max()
-            if (
-                is_steady
-                and np.abs(force @ embedding.test.T - forces).max() <= allowed
-                and np.abs(system.inner.cost(whole, u, t) - costs).max() <= _AGREEMENT * np.abs(costs).max()
-            ):
-                return embedding
-    return None
+        embedding = _embedding(system, basis, sizes, bool(needed[system.structure.algebraic].any()))
+    # The equations may have no solution that far from the samples.
+    return embedding if all(np.isfinite(part).all() for part in embedding) else None
 
 
 def _embedding(system: DescriptorSystem, basis: Basis, sizes: Array, with_algebraic: bool) -> Embedding:

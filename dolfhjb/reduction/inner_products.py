@@ -18,7 +18,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.differences import difference_jacobian
 from dolfhjb.dynamics.scales import Scales
-from dolfhjb.dynamics.system import Points, System
+from dolfhjb.dynamics.system import Points, SparseMatrices, System
 
 # The share of a typical cost that a state of typical size has, if the cost is blind to it.
 _REGULARISATION = 1e-5
@@ -81,17 +81,17 @@ def observability_gramian(
     )
 
 
-def sparse_energies(system: Any, scales: Scales, at: Points) -> Iterator[InnerProduct]:
+def sparse_energies(system: System, scales: Scales, at: Points) -> Iterator[InnerProduct]:
     """What the energy of a finite element model is likely to be, where it is too large for a Gramian."""
-    mass, hessian = system.whole_matrices()
+    matrices = system.sparse_matrices(at)
+    if matrices is None:
+        return
+    mass = matrices.mass
     size, factors = system.size, scipy.sparse.diags(_field_factors(system, scales))
     floor = _REGULARISATION**2 * factors @ mass @ factors  # it must not spoil a balance between large terms
-    energies = [
-        mass,
-        _mechanical_energy(system, mass, at),
-        scipy.sparse.csr_matrix(hessian)[:size, :size],
-    ]
+    energies = [mass, _mechanical_energy(system, matrices), matrices.hessian]
     typical = scales.state * np.random.default_rng(0).choice([-1, 1], size)
+    typical[size - len(system.problem.parameters) :] = 0.0  # parameters hold no energy
     for energy in energies:
         if energy is not None and (norm := typical @ (energy @ typical)) > 0:
             yield _sparse_product((energy + energy.T) / (2 * norm) + floor)
@@ -104,9 +104,9 @@ def _field_factors(system: System, scales: Scales) -> Array:
     return factors
 
 
-def _mechanical_energy(system: Any, mass: Any, at: Points) -> Any:
+def _mechanical_energy(system: Any, matrices: SparseMatrices) -> Any:
     """d' K d / a + v' M v, if some fields d obey d' = a v for other fields v, and M v' = -K d + ..."""
-    jacobian = system.sparse_jacobian(at)
+    mass, jacobian, _ = matrices
     pairs = []
     for d in system.fields:
         for v in (v for v in system.fields if v is not d and len(v) == len(d)):

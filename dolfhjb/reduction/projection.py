@@ -4,7 +4,8 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.system import Points, ReducedSystem, System
-from dolfhjb.reduction.array_projection import project_callbacks
+from dolfhjb.errors import InputError
+from dolfhjb.reduction.array_projection import project_arrays, project_calls
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.parametric_projection import for_assembled
 from dolfhjb.systems.array_system import ArraySystem
@@ -17,13 +18,13 @@ def project(system: System, basis: Basis, samples: Points, control_scales: Array
     terms may be fitted to them.
     """
     if isinstance(system, ArraySystem):
-        with system.guard():
-            return project_callbacks(system, basis, samples, control_scales)
+        return _project_array_system(system, basis, samples, control_scales)
     # Array models need no dolfinx.
     from dolfhjb.reduction.descriptor_projection import DescriptorSystem, descriptor_embedding
     from dolfhjb.reduction.fem_projection import plain_embedding, project_embedded
 
-    assembled, count = getattr(system, "assembled", system), len(system.problem.parameters)
+    assembled = system.without_parameters()
+    count = len(system.problem.parameters)
     own_basis, own_samples = for_assembled(basis, samples, count) if count else (basis, samples)
     with system.guard():
         if isinstance(assembled, DescriptorSystem):
@@ -31,9 +32,24 @@ def project(system: System, basis: Basis, samples: Points, control_scales: Array
                 assembled, own_basis, own_samples, np.append(control_scales, np.ones(count))
             )
             if embedding is None:
-                return project_callbacks(system, basis, samples, control_scales)
+                return project_calls(system, basis, samples, control_scales)
             assembled = assembled.inner
         else:
             embedding = plain_embedding(assembled, own_basis)
     embedding = embedding.with_parameters(basis, count) if count else embedding
     return project_embedded(assembled, embedding, system.problem, samples, control_scales)
+
+
+def _project_array_system(
+    system: ArraySystem, basis: Basis, samples: Points, control_scales: Array
+) -> ReducedSystem:
+    if system.collective and system.comm.size > 1:
+        raise InputError(
+            f"{type(system.model).__name__} overrides rhs or running_cost of a model whose mesh is split "
+            "over the ranks. Write the change in UFL, as a FormModel, or run on one rank."
+        )
+    inherited = None
+    if system.inherited is not None and (system.inherits("rhs") or system.inherits("running_cost")):
+        inherited = project(system.inherited, basis, samples, control_scales)
+    with system.guard():
+        return project_arrays(system, basis, samples, control_scales, inherited)

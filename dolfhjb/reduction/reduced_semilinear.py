@@ -19,13 +19,17 @@ class ReducedSemilinear(Semilinear, ReducedSystem):
         self, problem: ControlSetting, force: Terms, cost: Terms, samples: Points, control_scales: Array
     ) -> None:
         super().__init__(problem, force, cost)
-        self.linear_quadratic = not force.sums and not cost.sums
         self.set_scales(samples, control_scales)
         self._samples = samples
 
     @cached_property
     def programs(self) -> Programs | None:
         return traced_programs(self, self.force_terms, self.cost_terms, self._samples)
+
+    @cached_property
+    def hessians_vary_in_time(self) -> bool:
+        sums = self.force_terms.sums + self.cost_terms.sums
+        return self.problem.time_dependent and not all(term.is_autonomous for term in sums)
 
     def jacobian(self, z: Array, u: Array, t: Array) -> Array:
         return self._plus(self.force_terms.matrix, "jacobian", self.force_terms.sums, z, u, t)

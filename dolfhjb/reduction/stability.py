@@ -44,9 +44,7 @@ class Linearisation:
         if system.has_constraints:
             return scaled_gram(system, self._scales)
         if system.size > QUICK_DENSE_SIZE:
-            candidates = [scaled_gram(system, self._scales)]
-            if hasattr(system, "mass_matrix"):
-                candidates += sparse_energies(system, self._scales, self._at)
+            candidates = [scaled_gram(system, self._scales), *sparse_energies(system, self._scales, self._at)]
             rates = [self._numerical_abscissa(product, states) for product in candidates]
             if min(rates) * self._dt <= HARMLESS_GROWTH or system.size > MAX_DENSE_SIZE:
                 return candidates[int(np.argmin(np.maximum(rates, HARMLESS_GROWTH / self._dt)))]

@@ -1,16 +1,16 @@
 """A user's ``rhs`` and ``running_cost`` as a system, with derivatives by differences where none are given."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
 from dolfhjb._support.arguments import Array, real_array
 from dolfhjb.dynamics.box import idle_control
-from dolfhjb.dynamics.differences import Batched, difference_jacobian
+from dolfhjb.dynamics.differences import difference_jacobian
 from dolfhjb.dynamics.scales import Scales
 from dolfhjb.dynamics.system import (
     ControlSetting,
@@ -19,8 +19,8 @@ from dolfhjb.dynamics.system import (
     SparseLinearPart,
     System,
 )
-from dolfhjb.errors import InputError, TooLargeError
-from dolfhjb.systems.polynomials import TOLERANCE, call_at, constant_hessian, constant_slopes, has_degree
+from dolfhjb.errors import ConvergenceWarning, InputError, TooLargeError
+from dolfhjb.systems.tracing.callbacks import TracedCallbacks
 
 _MAX_SIZE = 20_000  # a Jacobian by differences takes d calls of size d
 _MAX_DENSE_SIZE = 2000  # up to which constant derivatives are kept
@@ -33,6 +33,8 @@ class ArraySystem(System):
     # Set by ``start_at``, before any derivative is taken.
     scales: Scales
     _start: Points
+    # The default is for the pickles of earlier releases.
+    _written = frozenset({"rhs", "running_cost"})
 
     def __init__(self, model: Any, problem: ControlSetting, size: int, written: set[str]) -> None:
         self.model, self.size, self.problem, self.comm = model, size, problem, model.comm
@@ -42,12 +44,29 @@ class ArraySystem(System):
         self.has_jacobian, self.has_gradient = "rhs_jacobian" in written, "cost_gradient" in written
         self.fields = None if self._inherited is None else self._inherited.fields
         self.has_constraints = self._inherited is not None and self._inherited.has_constraints
+        self._written = frozenset(written)
         self._has_gram = "gram" in written
         if size > _MAX_SIZE:
             raise TooLargeError(
                 f"A model written with arrays may have {_MAX_SIZE} unknowns, and this one has {size}. "
                 "Write it as a FormModel, or coarsen it."
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace holds functions that cannot be pickled. It is made again when it is needed."""
+        return {name: value for name, value in vars(self).items() if name != "_about_start"}
+
+    @property
+    def inherited(self) -> System | None:
+        """The system of the finite element model that the user's class extends, if any."""
+        return self._inherited
+
+    def inherits(self, method: str) -> bool:
+        return self._inherited is not None and method not in self._written
+
+    def traced(self, origin: Array, vectors: Any, projector: Any) -> TracedCallbacks:
+        """The user's code in the coordinates z of the state origin + z @ vectors."""
+        return TracedCallbacks(self.model, self.problem, origin, vectors, projector, self._untraceable)
 
     def start_at(self, start: Array, scales: Scales) -> None:
         self._start = Points(start[None], idle_control(self.problem.controls)[None], np.zeros(1))
@@ -82,27 +101,34 @@ class ArraySystem(System):
             return self._inherited.gram(rows)
         return self.checked("gram", self.model.gram(rows), rows.shape)
 
+    def gram_diagonal(self) -> Array:
+        if self._inherited is not None and not self._has_gram:
+            return self._inherited.gram_diagonal()
+        return super().gram_diagonal()
+
     def solve_gram(self, rows: Array) -> Array:
         if not self._has_gram:
             return rows if self._inherited is None else self._inherited.solve_gram(rows)
         gram = scipy.sparse.linalg.LinearOperator(
             (self.size,) * 2, lambda y: self.gram(y[None])[0], dtype=float
         )
-        return np.array([scipy.sparse.linalg.cg(gram, row, atol=0.0)[0] for row in rows])
+        solutions = [scipy.sparse.linalg.cg(gram, row, atol=0.0) for row in rows]
+        if any(status != 0 for _, status in solutions):
+            warnings.warn(
+                "Conjugate gradients did not converge with the model's gram, so the reduced model may be "
+                "poor. Check that it is symmetric and positive definite, and not badly scaled.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return np.array([solution for solution, _ in solutions])
 
     def cost_gradient(self, y: Array, u: Array, t: Array) -> Array:
         if self.has_gradient:
             return np.hstack(self._pair("cost_gradient", self.model.cost_gradient(y, u, t), y.shape, u.shape))
-        if self._quadratic_cost is not None:
-            slope, hessian = self._quadratic_cost
-            gradient = slope + np.hstack([y - self._start.y, u - self._start.u]) @ hessian
-            if self._agrees(
-                self.cost,
-                Points(y, u, t),
-                gradient @ self._direction,
-                np.abs(gradient) @ np.abs(self._direction),
-            ):
-                return gradient
+        if self._inherited is not None and self.inherits("running_cost"):
+            return self._inherited.cost_gradient(y, u, t)
+        if self.size <= _MAX_DENSE_SIZE and (cost := self._about_start.quadratic_cost):
+            return np.hstack([y - self._about_start.origin, u]) @ cost.matrix + cost.data(t)[..., :-1]
         scales = self.scales.around(y, u)
         return np.hstack(
             [difference_jacobian(self.cost, y, u, t, scales, block) for block in self.blocks(y, u)]
@@ -115,10 +141,10 @@ class ArraySystem(System):
         return np.concatenate(parts, axis=2).swapaxes(1, 2)
 
     def force_pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
-        if self._affine_force is not None:
-            jacobian, change, terms = self._affine_force
-            if self._agrees(self.force, Points(y, u, t), change, terms):
-                return weights @ jacobian.T
+        if self._inherited is not None and self.inherits("rhs"):
+            return self._inherited.force_pullback(y, u, t, self._inherited.solve_mass(weights))
+        if self.size <= _MAX_DENSE_SIZE and (force := self._about_start.affine_force):
+            return weights @ force.matrix.T
         return np.hstack([(block @ weights[:, :, None])[..., 0] for block in self._jacobian_blocks(y, u, t)])
 
     def linear_part(self, at: Points | None = None) -> LinearPart:
@@ -131,39 +157,13 @@ class ArraySystem(System):
         return SparseLinearPart(scipy.sparse.vstack(blocks, format="csr")[: self.size].T)
 
     @cached_property
-    def _steps(self) -> Array:
-        return 0.1 * self.scales.around(self._start.y, self._start.u)
+    def _untraceable(self) -> set[str]:
+        return set()
 
     @cached_property
-    def _direction(self) -> Array:
-        return self._steps * np.random.default_rng(0).uniform(-1, 1, len(self._steps))
-
-    @cached_property
-    def _affine_force(self) -> tuple[Array, Array, Array] | None:
-        """The Jacobian, if it seems constant, and its product with the trial direction and that of sizes."""
-        if not self._seems_polynomial(self.force, 1):
-            return None
-        jacobian = constant_slopes(self.force, self._start, self._steps)
-        return jacobian, self._direction @ jacobian, np.abs(self._direction) @ np.abs(jacobian)
-
-    @cached_property
-    def _quadratic_cost(self) -> tuple[Array, Array] | None:
-        """The gradient at the start and the Hessian, if that seems constant."""
-        if not self._seems_polynomial(self.cost, 2):
-            return None
-        around = (self.cost, self._start, self._steps)
-        return constant_slopes(*around), constant_hessian(*around)
-
-    def _seems_polynomial(self, function: Batched, degree: int) -> bool:
-        line = (self._start, self._direction[None], self._start.t)
-        return self.size <= _MAX_DENSE_SIZE and has_degree(function, degree, *line)
-
-    def _agrees(self, function: Batched, points: Points, change: Array, terms: Array) -> bool:
-        """Kept derivatives serve only where a difference in one direction confirms them."""
-        offsets = np.tile(self._direction, (len(points.t), 1))
-        ahead, behind = (call_at(function, points, sign * offsets, points.t) for sign in (1, -1))
-        allowed = TOLERANCE * (terms + np.abs(ahead) + np.abs(behind))
-        return bool((np.abs((ahead - behind) / 2 - change) <= allowed).all())
+    def _about_start(self) -> TracedCallbacks:
+        identity = scipy.sparse.identity(self.size, format="csr")
+        return self.traced(self._start.y[0], identity, identity)
 
     def _pair(self, method: str, result: Any, *shapes: tuple[int, ...]) -> list[Array]:
         if not isinstance(result, tuple | list) or len(result) != 2:

@@ -24,6 +24,13 @@ class Integrand(Protocol):
 
     inputs: int
     outputs: int
+    #: Whether it is known not to depend on time.
+    is_autonomous: bool
+    #: A bound on its degree as a polynomial in its inputs, which may be infinite.
+    degree: float
+
+    def entries_in(self, side: str) -> Array | bool:
+        """Which entries of a state it may read ("trial") or be tested against ("test"). True for all."""
 
     def value(self, x: Array, t: Array) -> Array:
         """Shape (n, elements, outputs)."""
@@ -70,7 +77,7 @@ class ElementSum:
     @property
     def is_autonomous(self) -> bool:
         """Whether it is known not to depend on time."""
-        return getattr(self.integrand, "is_autonomous", False)
+        return self.integrand.is_autonomous
 
     def value(self, w: Array, t: Array) -> Array:
         def part(w: Array, t: Array) -> Array:
@@ -180,6 +187,22 @@ class ElementSum:
             return part(*batch)
         starts = range(0, len(batch[0]), size)
         return np.concatenate([part(*(rows[start : start + size] for rows in batch)) for start in starts])
+
+
+def entries_read(sums: list[ElementSum], size: int) -> Array:
+    """For each of the ``size`` entries of a state, whether one of these full sums may depend on it."""
+    masks = [_used_columns(term.trial)[:size] & term.integrand.entries_in("trial") for term in sums]
+    return np.any([np.zeros(size, bool), *masks], axis=0)
+
+
+def entries_written(sums: list[ElementSum], size: int) -> Array:
+    """For each of the ``size`` entries of a force, whether one of these full sums may add to it."""
+    masks = [_used_columns(term.test) & term.integrand.entries_in("test") for term in sums]
+    return np.any([np.zeros(size, bool), *masks], axis=0)
+
+
+def _used_columns(matrix: Any) -> Array:
+    return np.asarray(abs(matrix).sum(axis=0)).ravel() != 0
 
 
 @kernel

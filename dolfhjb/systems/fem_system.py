@@ -12,7 +12,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.memory import require_memory
 from dolfhjb._support.parallel import SerialComm, shared_errors, summed
 from dolfhjb._support.partition import Partition
-from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, System
+from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, SparseMatrices, System
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.sparse.split_matrix import SplitMatrix, whole
 from dolfhjb.systems.element_sum import ElementSum
@@ -28,6 +28,10 @@ _DENSE_BYTES = 200  # for each entry of a dense operator in a descriptor system,
 
 def is_large(order: DofOrder) -> bool:
     return order.size > WHOLE_LIMIT
+
+
+def _is_affine(cost: Terms) -> bool:
+    return not cost.sums and not abs(cost.matrix).sum()
 
 
 class FiniteElementSystem(Semilinear, System):
@@ -57,6 +61,7 @@ class FiniteElementSystem(Semilinear, System):
         self._times_mass = multiplier(self.mass_matrix)
         if fractional is not None and (load := fractional.exterior_load).any():
             force = force.with_data(lambda row: row - load)
+        self.has_affine_cost = _is_affine(cost)
         force, cost = self._held(force), self._held(cost)
         if fractional is not None and not self.collective:
             with shared_errors(self.comm):
@@ -65,7 +70,7 @@ class FiniteElementSystem(Semilinear, System):
                 )
             matrix = force.matrix.toarray()
             matrix[: order.size] -= fractional.dense()
-            force, fractional = Terms(matrix, force.data, force.sums), None
+            force, fractional = replace(force, matrix=matrix), None
         if fractional is not None and order.size <= 2 * WHOLE_LIMIT:  # dense solves still beat iterations
             fractional.matrix = fractional.dense()
         self.fractional = fractional
@@ -77,6 +82,7 @@ class FiniteElementSystem(Semilinear, System):
     def with_cost(self, cost: Terms) -> "FiniteElementSystem":
         other = copy.copy(self)
         Semilinear.__init__(other, self.problem, self.force_terms, self._held(cost))
+        other.has_affine_cost = _is_affine(cost)
         return other
 
     def force(self, y: Array, u: Array, t: Array) -> Array:
@@ -124,7 +130,7 @@ class FiniteElementSystem(Semilinear, System):
         """As this rank keeps them."""
         if self.collective:
             return replace(terms, matrix=self._stored(terms.matrix))
-        return Terms(terms.matrix, terms.data, [part.gathered(self.comm) for part in terms.sums])
+        return replace(terms, sums=[part.gathered(self.comm) for part in terms.sums], shared_data=None)
 
     def _quadratic_form(self, w: Array) -> Array:
         matrix = self.cost_terms.matrix
@@ -143,9 +149,9 @@ class FiniteElementSystem(Semilinear, System):
             total = super()._total(method, sums, *batch)
         return summed(self.sharing, total)
 
-    def whole_matrices(self) -> tuple[Any, Any]:
-        """The mass, and the Hessian of the cost's quadratic part."""
-        return whole(self.mass_matrix), whole(self.cost_terms.matrix)
+    def sparse_matrices(self, at: Points) -> SparseMatrices:
+        hessian = scipy.sparse.csr_matrix(whole(self.cost_terms.matrix))[: self.size, : self.size]
+        return SparseMatrices(whole(self.mass_matrix), self.sparse_jacobian(at), hessian)
 
     def sparse_jacobian(self, at: Points) -> Any:
         """The force's derivative by the state, but for a fractional term that is kept apart."""

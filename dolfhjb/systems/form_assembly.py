@@ -25,11 +25,13 @@ def assemble_terms(name: str, form: Any, order: DofOrder, symbols: Symbols) -> T
     width = order.size + symbols.u.ufl_shape[0]
     origin, columns = np.zeros((1, width)), width + 1 if is_cost else order.size
     matrix, steady = scipy.sparse.csr_matrix((width, columns)), np.zeros(columns)
-    timed, nonlinear = [], []
+    timed, plain_timed, nonlinear = [], [], []
     for simple, varies, term in _compiled(name, form, order, symbols):
         if not simple:
             nonlinear.append(term)
             continue
+        if varies:
+            plain_timed.append(term.gathered(comm))
         # The gradient of a quadratic cost is affine, so it is assembled as a force is.
         term = with_gradient(term) if is_cost else term
         matrix += term.jacobian_matrix(origin, np.zeros(1))
@@ -40,9 +42,10 @@ def assemble_terms(name: str, form: Any, order: DofOrder, symbols: Symbols) -> T
     matrix, steady = summed(comm, matrix), summed(comm, steady)
     _require_finite(name, matrix.data)
     # A reduced model asks for new times on one rank alone.
-    data = _data_in_time(SerialComm(), name, steady, [term.gathered(comm) for term in timed], origin)
+    gathered = [with_gradient(term) if is_cost else term for term in plain_timed]
+    data = _data_in_time(SerialComm(), name, steady, gathered, origin)
     shared = _data_in_time(comm, name, steady, timed, origin) if timed and comm.size > 1 else None
-    return Terms(matrix[:, :width] if is_cost else matrix, data, nonlinear, shared)
+    return Terms(matrix[:, :width] if is_cost else matrix, data, nonlinear, shared, plain_timed)
 
 
 def _compiled(name: str, form: Any, order: DofOrder, symbols: Symbols) -> list[tuple[bool, bool, ElementSum]]:

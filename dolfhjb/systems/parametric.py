@@ -9,12 +9,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.parameters import NO_PARAMETERS, Parameters
-from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, System
+from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, SparseMatrices, System
 
 
 def as_controls(problem: ControlSetting) -> ControlSetting:
@@ -37,6 +38,8 @@ class ParametricSystem(System):
         self.comm = assembled.comm
         self.collective = assembled.collective
         self.affine, self.has_multipliers = assembled.affine, assembled.has_multipliers
+        self.linear_quadratic = assembled.linear_quadratic
+        self.has_affine_cost = assembled.has_affine_cost
         self.has_constraints, self.follows_starts = assembled.has_constraints, assembled.follows_starts
         self.fields = (*(assembled.fields or ()), *np.arange(self._d, self.size)[:, None])
         self.has_gradient, self.has_jacobian = True, False
@@ -67,6 +70,20 @@ class ParametricSystem(System):
 
     def for_stepping(self) -> System:
         return ParametricSystem(self.assembled.for_stepping(), self.problem)
+
+    def without_parameters(self) -> System:
+        return self.assembled
+
+    def sparse_matrices(self, at: Points) -> SparseMatrices | None:
+        matrices = self.assembled.sparse_matrices(self.regrouped(*at))
+        if matrices is None:
+            return None
+        identity = scipy.sparse.identity(self.size - self._d)
+        return SparseMatrices(
+            mass=scipy.sparse.block_diag([matrices.mass, identity], "csr"),
+            jacobian=scipy.sparse.block_diag([matrices.jacobian, 0 * identity], "csr"),
+            hessian=scipy.sparse.block_diag([matrices.hessian, identity], "csr"),
+        )
 
     def mass(self, rows: Array) -> Array:
         return _on_first(self._d, self.assembled.mass, rows)

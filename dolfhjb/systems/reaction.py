@@ -11,14 +11,19 @@ from dolfhjb._support.callbacks import first_call, require_arguments
 from dolfhjb._support.jit import kernel
 from dolfhjb._support.parallel import Comm
 from dolfhjb.errors import InputError
+from dolfhjb.systems.tracing.recorder import TraceError
+from dolfhjb.systems.tracing.structure import polynomial
+from dolfhjb.systems.tracing.trace import entries_of, trace
 
 _TRIAL_VALUES = np.array([0.0, 1e-3, 0.2, 0.7, 1.0, 3.0, 40.0, -1e-3, -0.4, -1.0, -2.5, -40.0])
 
 
 class Reaction:
-    """A polynomial is recognised, and gets Horner's rule and exact derivatives. Others get differences."""
+    """If a trace shows a polynomial, it gets Horner's rule and exact derivatives. Else differences."""
 
     inputs = outputs = 1
+    is_autonomous = True
+    degree = np.inf  # nodes are few enough, and need no tensor
 
     def __init__(self, function: Callable[[Array], Any]) -> None:
         require_arguments("reaction", function, "y")
@@ -30,7 +35,7 @@ class Reaction:
             raise InputError(
                 "reaction gave NaN or infinity near y = 0, which every state meets at the boundary."
             )
-        polynomial = _as_polynomial(function, values)
+        polynomial = _traced_polynomial(function)
         self._derivatives = [] if polynomial is None else [polynomial.deriv(k).coef for k in range(3)]
         self.at_zero = float(values[0])
         #: The slope of an affine F. None for any other.
@@ -57,6 +62,9 @@ class Reaction:
 
     def traced(self, x: Any, clock: Callable[..., Any]) -> Any:
         return (0 * x.ravel() + self._function(x.ravel())).reshape(x.shape)
+
+    def entries_in(self, side: str) -> bool:
+        return True
 
     def take(self, elements: Array) -> "Reaction":
         return self
@@ -85,16 +93,12 @@ class Reaction:
         return np.broadcast_to(values, x.size).reshape(x.shape)
 
 
-def _as_polynomial(function: Callable[[Any], Any], values: Array) -> Polynomial | None:
-    """A function built from sums, products and powers alone maps the polynomial y to its own coefficients."""
+def _traced_polynomial(function: Callable[[Any], Any]) -> Polynomial | None:
     try:
-        polynomial = (Polynomial([0.0]) + function(Polynomial([0.0, 1.0]))).trim()
-        same = np.allclose(
-            polynomial(_TRIAL_VALUES), values, rtol=1e-12, atol=1e-14 * np.abs(values[:5]).max()
-        )
-    except Exception:
+        recorder, entries = trace(lambda w, clock: entries_of(w, function(w[0]), (1,)), 1)
+    except TraceError:  # it fails again in the reduced model, which logs the cause
         return None
-    return polynomial if same and polynomial.coef.dtype == np.float64 else None
+    return polynomial(recorder, entries[0])
 
 
 @kernel

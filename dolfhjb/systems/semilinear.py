@@ -22,6 +22,8 @@ class Terms:
     sums: list[ElementSum] = field(default_factory=list)
     #: The same data, found by all ranks together, if that is faster.
     shared_data: TimeTable | None = None
+    #: The full sums from which the data take their dependence on time. None if those are not known.
+    timed: list[ElementSum] | None = None
 
     def with_data(self, change: Callable[[Array], Array]) -> "Terms":
         shared = self.shared_data and self.shared_data.mapped(change)
@@ -32,6 +34,7 @@ class Semilinear(Dynamics):
     def __init__(self, problem: ControlSetting, force: Terms, cost: Terms) -> None:
         self.problem, self.size = problem, force.matrix.shape[1]
         self.force_terms, self.cost_terms, self.affine = force, cost, not force.sums
+        self.linear_quadratic = not force.sums and not cost.sums
         self._times_force, self._times_hessian = multiplier(force.matrix), multiplier(cost.matrix)
 
     def force(self, y: Array, u: Array, t: Array) -> Array:

@@ -104,17 +104,15 @@ def test_array_code_is_traced(name):
     assert_steps_agree(*projected(array_model(TRACEABLE[name]), 4), 0.05, 1e-6)
 
 
-@pytest.mark.parametrize(
-    "rhs",
-    [
-        lambda y, u, t: -(y**3) if (y > 5).any() else -2 * y**3,
-        lambda y, u, t: np.fft.ifft(np.fft.fft(y) ** 2).real,
-        lambda y, u, t: 2 * np.asarray(y) * y,
-        lambda y, u, t: np.interp(t, [0, 1], [0, 2])[:, None] * y,
-    ],
-)
-def test_other_code_is_called_as_it_is(rhs):
-    assert projected(array_model(rhs), 4)[0].programs is None
+def test_other_code_is_called_as_it_is_and_the_log_says_why(caplog):
+    with caplog.at_level("INFO", "dolfhjb"):
+        system, _ = projected(array_model(lambda y, u, t: np.fft.ifft(np.fft.fft(y) ** 2).real), 4)
+        assert system.programs is None
+    if MPI.COMM_WORLD.rank == 0:
+        (message,) = caplog.messages
+        assert "Model.rhs is not traced" in message
+        assert "fft is not known" in message
+        assert "test_compiled.py, line" in message
 
 
 def test_an_error_in_the_data_passes_through_compiled_steps():

@@ -54,6 +54,11 @@ class Programs(NamedTuple):
     data: Callable[[float], Array]
     varies: bool
 
+    def read_time(self) -> bool:
+        """Whether time enters the instructions, and not just the source and the cost's affine terms."""
+        size, r = self.force.matrix.shape
+        return len(self.data(0.0)) > r + size + 1
+
     def are_quick(self, rows: int) -> bool:
         """Whether kernels, which take one row at a time, step so many sooner than NumPy steps a batch."""
         arrays = (self.hessian, *self.force[:3], *self.cost[:3])

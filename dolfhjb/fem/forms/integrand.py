@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dolfinx
@@ -17,11 +17,12 @@ from dolfhjb._support.parallel import Comm, SerialComm
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_order import DofOrder
+from dolfhjb.fem.forms.components import entries_in
 from dolfhjb.fem.forms.entities import entities_of, gather_matrix
 from dolfhjb.fem.forms.kernels import ElementTables, Kernel
 from dolfhjb.fem.forms.pointwise import PointwiseIntegral
 from dolfhjb.fem.forms.symbols import Symbol, Symbols
-from dolfhjb.fem.forms.terms import Piece, with_products
+from dolfhjb.fem.forms.terms import Piece, degree_of, with_products
 from dolfhjb.fem.forms.time_data import clock, time_data_of
 
 
@@ -44,6 +45,8 @@ class FormIntegrand:
         self._no_weights = np.zeros((0, 0, self.outputs))
         self._time_data = time_data_of(form)
         self.is_autonomous = not (self._time_data or symbols.t in form.constants())
+        self.degree = degree_of(form, symbols)
+        self.entries_in = cache(partial(entries_in, form, symbols, order))
 
         functions = [function for function in form.coefficients() if function != symbols.y]
         fixed = [(gather @ order.lift.x.array).reshape(count, dofs)[:, : self._dofs]]

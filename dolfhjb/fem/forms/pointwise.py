@@ -48,6 +48,8 @@ class PointwiseIntegral:
         # Scalar UFL expressions, with their numbers.
         self._operators: dict[Any, int] = {}
         self._data: dict[Any, int] = {ufl.as_ufl(1.0): 0}
+        #: The components of the state and of the test function that it holds.
+        self.components: dict[str, set[tuple[int, ...]]] = {"trial": set(), "test": set()}
         self._root = self._scalar(integral.integrand(), (), {}, None)
 
     def forms(self, selector: Any) -> list[Any]:
@@ -133,7 +135,9 @@ class PointwiseIntegral:
             while field.ufl_operands:
                 field, applied = field.ufl_operands[0], classes.Grad(applied)
             number = self._operators.setdefault(restricted(applied), len(self._operators))
-            return self._node("test" if isinstance(field, classes.Argument) else "trial", number)
+            kind = "test" if isinstance(field, classes.Argument) else "trial"
+            self.components[kind].add(component[: len(field.ufl_shape)])
+            return self._node(kind, number)
         if expression is symbols.u:
             return self._node("control", component[0])
         if not operands:

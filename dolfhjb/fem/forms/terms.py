@@ -76,6 +76,13 @@ def summands(form: Any, unknowns: list[Any], t: Any) -> list[tuple[Any, Monomial
     return [(term, analysis.monomials(term)) for part in integrands for term in analysis.terms(part)]
 
 
+def degree_of(form: Any, symbols: Symbols) -> float:
+    """In the state and the control, if that is at most two. Else infinity."""
+    terms = summands(form, [symbols.y, symbols.u], symbols.t)
+    highest = max((power for _, monomials in terms for power, _ in monomials), default=0)
+    return math.inf if highest == _NONLINEAR else highest
+
+
 def with_products(form: Any) -> Any:
     """Small whole powers as products. FFCx would call pow(), which takes most of a kernel's time."""
     return map_integrand_dags(_PowersToProducts(), form)

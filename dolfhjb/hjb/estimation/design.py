@@ -16,7 +16,7 @@ from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.estimation.detectability import require_detectable
-from dolfhjb.hjb.estimation.maps import exact_step, force_maps, is_affine, sensor_map
+from dolfhjb.hjb.estimation.maps import exact_step, force_maps, sensor_map
 from dolfhjb.hjb.quadratic.enrichment import spread_out
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.request import SolveRequest
@@ -54,9 +54,7 @@ class EstimatorDesign:
         request, basis, system = self._request, self.basis, self.system
         with self._plant.guard():
             require_detectable(self._plant, self._sensors, basis, system)
-            sensors = sensor_map(
-                self._sensors._readings, basis, system, self.samples, request.dt, request.horizon
-            )
+            sensors = sensor_map(self._sensors, basis, system, request.dt, request.horizon)
         with request.plant.guard():
             estimator = self._with_dynamics(system, sensors)
 
@@ -157,7 +155,7 @@ class EstimatorDesign:
             basis.origin,
             np.vstack([matrix, offset]),
         )
-        if is_affine(system):
+        if system.affine:
             return Estimator(exact_step(system, dt, horizon), 0, *rest)
         maps, substeps = force_maps(system, self.samples, horizon), 1
         estimator = Estimator(maps(dt), 1, *rest)

@@ -10,6 +10,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import batches
 from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.dynamics.system import ControlSetting, Points, ReducedSystem
+from dolfhjb.models.sensors import Sensors
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.nonlinear.quadratic_tensor import QuadraticTensor
 from dolfhjb.reduction.reduced_semilinear import ReducedSemilinear
@@ -18,7 +19,6 @@ from dolfhjb.systems.semilinear import Terms
 from dolfhjb.systems.time_table import TimeTable
 
 _ROWS_AT_ONCE = 64
-_AFFINE = 1e-9  # of a reading's range, which is rounding
 _FINER = 8  # rows for each step, where a period holds no whole number of steps
 
 
@@ -41,11 +41,6 @@ def table_times(problem: ControlSetting, horizon: float, spacing: float, first: 
         count = round(steps) if abs(steps - round(steps)) < 1e-6 * steps else _FINER * math.ceil(steps)
         spacing = problem.period / count
     return first + spacing * np.arange(count), np.array([first, spacing, bool(problem.period)])
-
-
-def is_affine(system: ReducedSystem) -> bool:
-    terms = getattr(system, "terms", (None,))[0] or getattr(system, "force_terms", None)
-    return terms is not None and not terms.sums
 
 
 def exact_step(system: ReducedSystem, dt: float, horizon: float) -> ReducedMap:
@@ -85,10 +80,9 @@ def force_maps(system: ReducedSystem, samples: Points, horizon: float) -> Callab
 
 
 def sensor_map(
-    read: Callable[..., Array],
+    sensors: Sensors,
     basis: Basis,
     system: ReducedSystem,
-    samples: Points,
     dt: float,
     horizon: float,
 ) -> ReducedMap:
@@ -97,6 +91,7 @@ def sensor_map(
     Else a fit by differences.
     """
     r, steps = basis.size, system.sizes / 3
+    read = sensors._readings
 
     def at(w: Array, t: Array | float = 0.0) -> Array:
         times = np.full(len(w), t)
@@ -107,9 +102,8 @@ def sensor_map(
     table, axes = at(np.zeros((len(times), len(steps))), times), np.diag(steps)
     ahead, behind = at(axes) - table[0], at(-axes) - table[0]
     matrix = (ahead - behind) / (2 * steps[:, None])
-    trials = np.hstack(samples[:2])[:: 1 + len(samples.t) // 16]
-    found, hessians = at(trials), np.zeros((0, 0, 0))
-    if (np.abs(found - table[0] - trials @ matrix) > _AFFINE * np.abs([*found, *ahead]).max(axis=0)).any():
+    hessians = np.zeros((0, 0, 0))
+    if not all(reading.has_affine_cost for reading in sensors._systems):
         rows, columns = np.triu_indices(len(steps), 1)
         hessians = np.zeros((len(steps), *matrix.shape))
         mixed = at(axes[rows] + axes[columns]) - table[0] - ahead[rows] - ahead[columns]

@@ -10,7 +10,6 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import share
 from dolfhjb.hjb.paper.grid import Grid
 from dolfhjb.models.plant import Plant
-from dolfhjb.systems.semilinear import Semilinear
 
 _BLOCK_POINTS = 600
 
@@ -33,11 +32,7 @@ class ControlResponse:
     def __init__(self, plant: Plant, dt: float) -> None:
         self.plant, self.dt, system, box = plant, dt, plant.system, plant.problem.controls
         self._free = np.flatnonzero(box.upper > box.lower)
-        self._is_quadratic = (
-            isinstance(system, Semilinear)
-            and not (system.force_terms.sums or system.cost_terms.sums or plant.has_own_step)
-            and len(self._free) > 0
-        )
+        self._is_quadratic = system.linear_quadratic and not plant.has_own_step and len(self._free) > 0
 
     def samples(self, y: Array, t: Array, wanted: int) -> Feet | None:
         """The steps that give all others, if there are such, and fewer than ``wanted``."""

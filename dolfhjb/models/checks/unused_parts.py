@@ -29,7 +29,7 @@ _LATEST = 1000.0  # times the horizon: solvers look far past it
 def warn_of_unused_parts(plant: Plant, starts: Array, horizon: float, finite: bool = False) -> None:
     """Collective."""
     model, system = plant.model, plant.system
-    assembled = getattr(system, "assembled", system) is model._system
+    assembled = system.without_parameters() is model._system
     forms = model._form_contents() if assembled and hasattr(model, "_form_contents") else {}
     dynamics, cost = ("dynamics", "cost") if forms else ("rhs", "running_cost")
     box = system.problem.controls

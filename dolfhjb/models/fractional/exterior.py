@@ -17,6 +17,8 @@ from dolfhjb.models.fractional import data
 class Exterior:
     """``exterior(x, t)`` plus the last controls times ``actuators``, on the collar. Collective to make."""
 
+    slopes_vary = False
+
     def __init__(
         self,
         domain: Any,

@@ -53,6 +53,8 @@ class ParametricReaction:
     """An integrand on the nodes, whose inputs are the value there and the scaled parameters."""
 
     outputs = 1
+    is_autonomous = True
+    degree = np.inf
 
     def __init__(self, function: Callable[..., Any], parameters: Parameters) -> None:
         self._function, self._parameters, self.inputs = function, parameters, 1 + len(parameters)
@@ -87,6 +89,9 @@ class ParametricReaction:
     def traced(self, x: Any, clock: Any) -> Any:
         rows = x.reshape(-1, self.inputs)
         return self._call(rows[:, :1], rows[:, 1:]).reshape(*x.shape[:-1], 1)
+
+    def entries_in(self, side: str) -> bool:
+        return True
 
     def take(self, elements: Array) -> "ParametricReaction":
         return self

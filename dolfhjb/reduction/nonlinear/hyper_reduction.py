@@ -18,7 +18,7 @@ from dolfhjb._support.parallel import Comm, SerialComm, batches, shared_errors, 
 from dolfhjb.dynamics.box import Box, idle_control
 from dolfhjb.dynamics.system import Points
 from dolfhjb.reduction.nonlinear.empirical_quadrature import Training, fit_elements, taylor
-from dolfhjb.reduction.nonlinear.quadratic_tensor import exact_projection, is_quadratic
+from dolfhjb.reduction.nonlinear.quadratic_tensor import exact_projection
 from dolfhjb.systems.element_sum import ElementSum
 from dolfhjb.systems.gradient_sum import with_gradient, without_gradient
 from dolfhjb.systems.semilinear import Terms
@@ -59,7 +59,7 @@ class HyperReduction:
         matrix, constant, others = affine.matrix.copy(), np.zeros(len(test_basis)), []
         tensors: list[Any] = []
         for term in sums:
-            if not self._suits_a_tensor(term, helpers):
+            if not self._suits_a_tensor(term):
                 others.append(term)
                 continue
             is_split = self._comm.size > 1
@@ -101,11 +101,10 @@ class HyperReduction:
             constant[-1] += value[-1] - gradient @ centre + centre @ hessian @ centre / 2
         return Terms(matrix, quadratic.data.mapped(constant.__add__), kept)
 
-    def _suits_a_tensor(self, term: ElementSum, helpers: Comm) -> bool:
+    def _suits_a_tensor(self, term: ElementSum) -> bool:
         if self._is_small(term) and len(self._basis) ** 2 > summed(self._comm, term.trial.shape[0]):
             return False
-        points = 2 * self._sizes * np.random.default_rng(0).uniform(-1, 1, (4, len(self._basis)))
-        return term.is_autonomous and is_quadratic(helpers, term, points @ self._basis)
+        return term.is_autonomous and term.integrand.degree <= 2
 
     def _is_small(self, term: ElementSum) -> bool:
         return summed(self._comm, term.count) <= _KEEP_WHOLE

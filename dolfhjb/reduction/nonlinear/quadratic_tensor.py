@@ -8,13 +8,14 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, shared_errors, summed
 from dolfhjb.systems.element_sum import ElementSum
-from dolfhjb.systems.polynomials import TOLERANCE
 
 _MOST_TRACED = 30  # entries of w. A program's Jacobian takes their fourth power, and the tensor's their third
 
 
 class QuadraticTensor:
     """The function with entries w' hessians[:, :, i] w / 2. It stands in for a reduced ``ElementSum``."""
+
+    is_autonomous = True
 
     def __init__(self, hessians: Array) -> None:
         self.hessians, self._pairs = hessians, np.triu_indices(len(hessians))
@@ -25,7 +26,7 @@ class QuadraticTensor:
 
     def traced(self, w: Any, clock: Callable[..., Any]) -> Any:
         if len(self.hessians) > _MOST_TRACED:
-            raise NotImplementedError("matrix products are faster than a program of this size")
+            w.recorder.refuse("matrix products are faster than a program of this size")
         return self.value(w, None)
 
     def jacobian(self, w: Array, t: Array) -> Array:
@@ -33,14 +34,6 @@ class QuadraticTensor:
 
     def curvature(self, w: Array, t: Array, weights: Array) -> Array:
         return np.tensordot(weights, self.hessians, (1, 2))
-
-
-def is_quadratic(comm: Comm, term: ElementSum, points: Array) -> bool:
-    """Whether third differences vanish on the lines through zero and these full points. Collective."""
-    with shared_errors(comm), np.errstate(all="ignore"):
-        values = np.array([term.value(s * points, np.zeros(len(points))) for s in np.linspace(-1.3, 1.7, 4)])
-        holds = np.abs(np.diff(values, 3, axis=0)).max() <= TOLERANCE * np.abs(values).max() < np.inf
-    return all(comm.allgather(bool(holds)))
 
 
 def exact_projection(

@@ -17,7 +17,7 @@ from dolfhjb.fem.conditions import Dirichlet
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.forms.integrand import FormIntegrand
 from dolfhjb.fem.forms.symbols import State, Symbols
-from dolfhjb.fem.forms.terms import Piece
+from dolfhjb.fem.forms.terms import Piece, summands
 from dolfhjb.systems.element_sum import ElementSum
 
 
@@ -43,6 +43,15 @@ class MovingBoundary:
     ) -> None:
         """Each condition comes with its ``nodal_form``, and with the local dofs that it sets."""
         self._parts: list[tuple[Any, ...]] = []
+        terms_in_u = [term for _, form, _ in conditions for term in summands(form, [symbols.u], symbols.t)]
+        monomials = set().union(*(monomials for _, monomials in terms_in_u))
+        if any(power > 1 for power, _ in monomials):
+            raise InputError(
+                "Boundary values must be affine in u. Write them as a + u[0] * b, and take the value itself "
+                "as the control."
+            )
+        self.varies = any(is_timed for _, is_timed in monomials)
+        self.slopes_vary = (1, True) in monomials
         entries = [np.zeros(0, int)]
         for condition, form, held in conditions:
             own = DofOrder(condition._space, np.zeros(0, int))

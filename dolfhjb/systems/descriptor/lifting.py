@@ -5,22 +5,29 @@ field that meets them with zero data. The state is the rest. Then no derivative 
 in the state's equation, and the state does not jump when a control does.
 """
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
 from dolfhjb.fem.sparse.lu import SparseFactors
+from dolfhjb.systems.descriptor.dependence import timed_equations
 from dolfhjb.systems.descriptor.structure import Structure
 from dolfhjb.systems.fem_system import FiniteElementSystem
 from dolfhjb.systems.products import sparse_products
 from dolfhjb.systems.time_table import TimeTable
 
-# (controls, a time) -> the values at the given entries, a row for each row of controls
-BoundaryValues = Callable[[Array, float], Array]
-
 _ROUNDING = 1e-9
+
+
+class BoundaryValues(Protocol):
+    #: Whether they may depend on time, and whether their derivatives by the controls may.
+    varies: bool
+    slopes_vary: bool
+
+    def __call__(self, u: Array, time: float) -> Array:
+        """The values at the given entries, a row for each row of controls."""
 
 
 class Lifting:
@@ -38,8 +45,11 @@ class Lifting:
         self._given, self._values, count = given, values, len(inner.problem.controls)
         self._trials = np.vstack([np.zeros(count), np.eye(count), -0.61 - 0.1 * np.arange(count)])
         self._last: tuple[Array, Array] | None = None
-        may_vary = len(given) or structure.is_constraint.any()
-        self._table = TimeTable(self._at_time, inner.problem.time_dependent and bool(may_vary))
+        constraints = structure.unknowns[structure.is_constraint]
+        may_vary = values.varies or timed_equations(inner.force_terms)[constraints].any()
+        #: Whether it may depend on time.
+        self.varies = inner.problem.time_dependent and bool(may_vary)
+        self._table = TimeTable(self._at_time, self.varies)
 
     def parts(self, t: Array) -> Array:
         """The field without controls, and then what each adds:

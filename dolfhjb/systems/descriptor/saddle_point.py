@@ -20,6 +20,7 @@ class SaddlePointSystem(System):
     def __init__(self, whole: Any) -> None:
         self._whole, self.comm, self.has_multipliers = whole, whole.comm, whole.has_constraints
         self.problem, self.size, self.affine = whole.problem, whole.size, whole.affine
+        self.linear_quadratic = whole.linear_quadratic
 
     def force(self, y: Array, u: Array, t: Array) -> Array:
         whole = self._whole

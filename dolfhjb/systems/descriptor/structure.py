@@ -15,6 +15,7 @@ from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.system import Points
 from dolfhjb.errors import InputError
 from dolfhjb.fem.sparse.lu import SparseFactors
+from dolfhjb.systems.element_sum import entries_read
 from dolfhjb.systems.fem_system import FiniteElementSystem
 
 _ROUNDING = 1e-10  # of the terms of a sum, below which it is zero
@@ -48,7 +49,7 @@ class Structure:
                 "constraint must be linear. Differentiate it by time, or impose it by a penalty."
             )
         #: Whether a enters with constant coefficients only.
-        self.is_linear = not nonlinear[:, self.algebraic].count_nonzero()
+        self.is_linear = not entries_read(inner.force_terms.sums, size)[self.algebraic].any()
         self.constraints = scipy.sparse.diags(self.is_constraint * 1.0) @ jacobian
         #: The fields that are fixed only up to a constant, as places in K. The first of each is held at zero.
         self.floating = [

@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.system import DENSE_LIMIT, LinearPart, Points, System
+from dolfhjb.dynamics.system import DENSE_LIMIT, LinearPart, Points, SparseMatrices, System
 from dolfhjb.fem.sparse.lu import SparseFactors
+from dolfhjb.systems.descriptor.dependence import are_affine, read_by_cost
 from dolfhjb.systems.descriptor.elimination import Elimination
 from dolfhjb.systems.descriptor.lifting import BoundaryValues, Lifting
 from dolfhjb.systems.descriptor.saddle_point import SaddlePointSystem
@@ -55,17 +56,32 @@ class DescriptorSystem(System):
         self.fields = tuple(np.flatnonzero(numbers == number) for number in np.unique(numbers))
         mass = structure.mass[: self.size, structure.differential]
         self._gram = (mass + mass.T) / 2
+        #: Whether the controls may act through the boundary in a way that changes with time.
+        self.slopes_vary = self.problem.time_dependent and values.slopes_vary
+        self._read_cost()
 
     def with_cost(self, cost: Terms) -> "DescriptorSystem":
         other = copy.copy(self)
         other.inner = self.inner.with_cost(cost)
-        vars(other).pop("_cost_is_algebraic", None)
+        other._read_cost()
         return other
 
-    @cached_property
-    def _cost_is_algebraic(self) -> bool:
-        with np.errstate(all="ignore"):
-            return bool(self.inner.cost_gradient(*self.structure.generic)[0, self.structure.algebraic].any())
+    def _read_cost(self) -> None:
+        """Note what the form of the cost shows."""
+        inner = self.inner
+        read = read_by_cost(inner.cost_terms, inner.size)
+        self._cost_is_algebraic = bool(read[self.structure.algebraic].any())
+        self.linear_quadratic = inner.linear_quadratic and not self.slopes_vary
+        self.has_affine_cost = inner.has_affine_cost and are_affine(
+            self.structure, inner.force_terms, read, may_vary=True
+        )
+
+    @property
+    def has_constant_hessians(self) -> bool:
+        """Whether the force and the cost are quadratic with constant highest terms, as in a flow."""
+        sums = self.inner.force_terms.sums + self.inner.cost_terms.sums
+        is_quadratic = all(term.is_autonomous and term.integrand.degree <= 2 for term in sums)
+        return is_quadratic and self.structure.is_linear and not (self._cost_is_algebraic or self.slopes_vary)
 
     def lifted(self, y: Array, u: Array, t: Array) -> Points:
         """Y, but for its algebraic unknowns."""
@@ -127,6 +143,12 @@ class DescriptorSystem(System):
         with np.errstate(all="ignore"):
             whole = self.completed(*at)
         return self.inner.sparse_jacobian(whole._replace(y=np.nan_to_num(whole.y)))
+
+    def sparse_matrices(self, at: Points) -> SparseMatrices | None:
+        if len(self.structure.algebraic):  # their elimination fills the matrices
+            return None
+        free = self.structure.differential
+        return SparseMatrices(*(part[free][:, free] for part in self.inner.sparse_matrices(self.lifted(*at))))
 
     def linear_part(self, at: Points | None = None) -> LinearPart:
         factors = self.elimination.factors if self.structure.is_linear else None

@@ -1,7 +1,5 @@
-"""Trace the force and the cost of a reduced system into programs, and check these against the system."""
+"""Trace the force and the cost of a reduced system into programs."""
 
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,13 +9,9 @@ from dolfhjb.discrete.compiled.model import evaluate_programs
 from dolfhjb.dynamics.compiled.program import Programs
 from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.systems.semilinear import Terms
-from dolfhjb.systems.tracing.recorder import Recorder
-from dolfhjb.systems.tracing.traced_array import Traced, entries_of
-
-# A function of time -> its value, as a traced array of shape (1,)
-Clock = Callable[[Callable[[float], float]], Any]
-# (w of shape (1, r + m), clock) -> a force of shape (1, r), or a cost of shape (1,)
-Traceable = Callable[[Any, Clock], Any]
+from dolfhjb.systems.tracing.listing import clock_atoms, program_of
+from dolfhjb.systems.tracing.recorder import TraceError
+from dolfhjb.systems.tracing.trace import TimeTracer, Traceable, entries_of, log_failure, trace
 
 _AGREEMENT = 1e-9
 _CHECKED_POINTS = 24
@@ -27,23 +21,21 @@ _PHASES = 2**44
 def traced_programs(
     system: ReducedSystem, force: Terms | Traceable, cost: Terms | Traceable, samples: Points
 ) -> Programs | None:
-    """None if the code does what a trace cannot follow, such as a branch or a call of compiled code.
+    """None if the code does what a trace cannot follow, such as a branch. The cause is logged. Local.
 
-    Local.
+    A trace is trusted because it fails on all that it does not know. But it is one call with one row, and
+    cannot see that code acts otherwise on a batch. So a difference at the ``samples`` rejects it too.
     """
-    points = _around(system, samples)
-    with np.errstate(all="ignore"):
-        expected = system.force(*points), system.cost(*points)
-        for converts in (True, False):
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")
-                    programs = _trace(system, force, cost, converts)
-            except Exception:  # the code is the user's, and works on real arrays
-                continue
-            if programs_agree(programs, points, *expected):
-                return programs
-    return None
+    try:
+        programs = _programs(system, force, cost)
+        points = _around(system, samples)
+        with np.errstate(all="ignore"):
+            if not programs_agree(programs, points, system.force(*points), system.cost(*points)):
+                raise TraceError("the code gives other values on a batch than on one traced row")
+    except TraceError as error:
+        log_failure("the reduced model", error)
+        return None
+    return programs
 
 
 def programs_agree(programs: Programs, points: Points, forces: Array, costs: Array) -> bool:
@@ -68,44 +60,48 @@ def _around(system: ReducedSystem, samples: Points) -> Points:
     return Points(*map(np.concatenate, zip((y, u, t), beyond, strict=True)))
 
 
-def _trace(
-    system: ReducedSystem, force: Terms | Traceable, cost: Terms | Traceable, converts: bool
-) -> Programs:
-    r, size = system.size, len(system.sizes)
-    recorder = Recorder(size)
-    w = Traced(recorder, recorder.variables[None], converts)
+def _programs(system: ReducedSystem, force: Terms | Traceable, cost: Terms | Traceable) -> Programs:
+    r = system.size
+    size = len(system.sizes)
 
-    def clock(function: Callable[[float], float]) -> Traced:
-        return w.like([recorder.function_of_time(function)])
+    def both(w: Any, clock: TimeTracer) -> tuple[Array, Array]:
+        return _nonlinear_part(force, w, clock, (1, r)), _nonlinear_part(cost, w, clock, (1,))
 
-    def nonlinear(part: Terms | Traceable, shape: tuple[int, ...]) -> Array:
-        if isinstance(part, Terms):
-            value = sum((term.traced(w, clock).reshape(shape) for term in part.sums), np.zeros(shape))
-        else:
-            value = part(w.copy(), clock)
-        return np.broadcast_to(entries_of(value), shape)
+    recorder, (force_entries, cost_entries) = trace(both, size)
+    timed = clock_atoms(recorder, np.append(force_entries, cost_entries))
+    force_program, source = program_of(recorder, force_entries, timed)
+    cost_program, constant = program_of(recorder, cost_entries, timed)
+    clock = recorder.clock
+    places = [clock.places[atom] for atom in timed]
+    period = system.problem.period
 
-    outputs = nonlinear(force, (1, r)), nonlinear(cost, (1,))
-    (force_program, source), (cost_program, constant) = map(recorder.program, outputs)
-    functions = recorder.clock
-    steady = np.concatenate([source, np.zeros(size), constant, np.zeros(len(recorder.clock))])
-    tables = [
-        (columns, part.data)
-        for columns, part in ((slice(r), force), (slice(r, r + size + 1), cost))
-        if isinstance(part, Terms)
-    ]
+    def traced_data(t: float) -> Array:
+        values = clock.at(t)
+        return np.concatenate([source @ values, np.zeros(size), constant @ values, values[places]])
+
+    trace_varies = bool(timed) or source[:, 1:].nnz + constant[:, 1:].nnz > 0
+    steady = traced_data(0.0)
 
     def data(t: float) -> Array:
-        row = steady.copy()
-        if period := system.problem.period:  # so that later periods find the data of the first in the tables
+        if period:  # so that later periods find the data of the first in the tables
             t = round(t % period / period * _PHASES) / _PHASES * period
-        for columns, table in tables:
-            row[columns] += table.at(t)
-        row[r + size + 1 :] = [function(t) for function in functions]
+        row = traced_data(t) if trace_varies else steady.copy()
+        if isinstance(force, Terms):
+            row[:r] += force.data.at(t)
+        if isinstance(cost, Terms):
+            row[r : r + size + 1] += cost.data.at(t)
         return row
 
     if isinstance(force, Terms):
         force_program.matrix[:] += force.matrix
     hessian = np.array(cost.matrix, order="C") if isinstance(cost, Terms) else np.zeros((size, size))
-    varies = system.problem.time_dependent and (bool(functions) or any(table.varies for _, table in tables))
+    tables_vary = any(isinstance(part, Terms) and part.data.varies for part in (force, cost))
+    varies = system.problem.time_dependent and (trace_varies or tables_vary)
     return Programs(force_program, cost_program, hessian, data, varies)
+
+
+def _nonlinear_part(part: Terms | Traceable, w: Any, clock: TimeTracer, shape: tuple[int, ...]) -> Array:
+    """The entries of all but the matrix and the data that ``Terms`` hold already."""
+    if not isinstance(part, Terms):
+        return entries_of(w, part(w.copy(), clock), shape)
+    return entries_of(w, sum(term.traced(w, clock).reshape(shape) for term in part.sums), shape)

@@ -1,0 +1,94 @@
+"""A user's ``rhs`` and ``running_cost`` in some coordinates, as code to trace."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb.dynamics.system import ControlSetting
+from dolfhjb.systems.semilinear import Terms
+from dolfhjb.systems.tracing.recorder import Recorder, TraceError
+from dolfhjb.systems.tracing.structure import affine_terms, quadratic_terms
+from dolfhjb.systems.tracing.trace import TimeTracer, Traceable, entries_of, log_failure, trace
+
+
+class TracedCallbacks:
+    """The model as a function of w = (z, u), where the state is origin + z @ vectors. Local.
+
+    Parameters
+    ----------
+    model : has ``rhs`` and ``running_cost``
+    problem : its setting
+    origin, vectors : the coordinates. ``vectors`` is (r, d), and may be sparse
+    projector : (d, r), takes a time derivative of the state to that of z
+    untraceable : the methods that have failed a trace. It is shared, so that each is tried and logged once
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        problem: ControlSetting,
+        origin: Array,
+        vectors: Any,
+        projector: Any,
+        untraceable: set[str],
+    ) -> None:
+        self._model = model
+        self._user_model = getattr(model, "original", model)  # without the wrapper for its parameters
+        self._problem = problem
+        self.origin = origin
+        self._vectors = vectors
+        self._projector = projector
+        self._size = vectors.shape[0]
+        self.untraceable = untraceable
+
+    def force(self, w: Any, clock: TimeTracer) -> Any:
+        rates = self._call(self._model.rhs, w, clock)
+        return np.broadcast_to(w.wrap(rates), (1, len(self.origin))) @ self._projector
+
+    def cost(self, w: Any, clock: TimeTracer) -> Any:
+        return self._call(self._model.running_cost, w, clock)
+
+    @cached_property
+    def affine_force(self) -> Terms | None:
+        """The force, if its trace shows that it is affine with constant coefficients."""
+        traced = self._traced("rhs", self.force, (1, self._size))
+        return None if traced is None else affine_terms(*traced)
+
+    @cached_property
+    def quadratic_cost(self) -> Terms | None:
+        """The cost, if its trace shows that it is quadratic with a constant Hessian."""
+        traced = self._traced("running_cost", self.cost, (1,))
+        return None if traced is None else quadratic_terms(traced[0], traced[1][0])
+
+    def _traced(self, method: str, code: Traceable, shape: tuple[int, ...]) -> tuple[Recorder, Array] | None:
+        if method in self.untraceable:
+            return None
+        try:
+            size = self._size + len(self._problem.controls)
+            return trace(lambda w, clock: entries_of(w, code(w, clock), shape), size)
+        except TraceError as error:
+            self.untraceable.add(method)
+            log_failure(f"{type(self._user_model).__name__}.{method}", error)
+            return None
+
+    def _call(self, method: Callable[..., Any], w: Any, clock: TimeTracer) -> Any:
+        y = self.origin + w[:, : self._size] @ self._vectors
+        t = clock(float) if self._problem.time_dependent else w.wrap([0.0])
+        with _attributes_kept(self._user_model):
+            return method(y, w[:, self._size :], t)
+
+
+@contextmanager
+def _attributes_kept(model: Any) -> Iterator[None]:
+    """A model may keep a buffer or its last state. It must not keep a traced one."""
+    before = dict(vars(model))
+    try:
+        yield
+    finally:
+        for name in vars(model).keys() - before.keys():
+            del vars(model)[name]
+        vars(model).update(before)
