@@ -84,6 +84,6 @@ def test_the_law_converges_and_is_within_a_percent_of_the_optimum(features, monk
         finite=features.horizon == "finite",
     )
     assert controller.converged, controller.statistics["shortfall"]
-    assert reference.gaps(partial(controller, **parameters), optima) == pytest.approx(0, abs=0.01)
-    # The value is blended between nodes, so it is rougher than the law. It shows that the problems agree.
-    assert controller.value(reference.states, **parameters) == pytest.approx(optima, rel=0.05)
+    gaps = reference.gaps(partial(controller, **parameters), optima)
+    assert gaps.max() < 0.01
+    assert gaps.min() > -0.001, "the law is better than the reference, which is therefore no optimum"

@@ -2,7 +2,7 @@
 
 On (0, 1), with a signal w(t) and a goal g, the rod and its running cost are
 
-    y_t = diffusion + GROWTH y - cubic y^3 + u x^2 + w(t) (1 - x) + AMBIENT g,
+    y_t = diffusion - DECAY y - cubic y^3 + u x^2 + w(t) (1 - x) + AMBIENT g,
     integral of ((y - g)^2 + quartic (y - g)^4 + EFFORT (u x^2)^2) / 2.
 
 Where there are algebraic unknowns, COUPLING z is added to y_t, with z - SMOOTHING z_xx = y. At a final time,
@@ -25,7 +25,7 @@ UNKNOWNS = 15
 DIFFUSIVITY = 0.02
 FRACTIONAL_DIFFUSIVITY = 0.2
 FRACTIONAL_ORDER = 0.6
-GROWTH = 0.2
+DECAY = 0.1
 AMBIENT = 0.5
 COUPLING = -0.6
 SMOOTHING = 0.05
@@ -72,7 +72,7 @@ class Features(NamedTuple):
         return 2 * xp.exp(-(((t - 1) / 0.3) ** 2))
 
     def reaction(self, y):
-        return GROWTH * y - self.cubic * y**3 if self.cubic else GROWTH * y
+        return -DECAY * y - self.cubic * y**3 if self.cubic else -DECAY * y
 
     def penalty(self, error):
         return (error**2 + self.quartic * error**4) / 2 if self.quartic else error**2 / 2

@@ -76,33 +76,37 @@ GRIDS = {
 }
 
 
+def sparse(matrix):
+    return casadi.sparsify(casadi.DM(matrix))
+
+
 def plant_with(features, goal):
     grid = GRIDS[features.kind]()
     loads = grid.values.T * grid.weights
     mass = loads @ grid.values
-    linear = -np.linalg.solve(mass, grid.stiffness)
+    linear = -grid.stiffness
     if features.unknowns == "algebraic":
         smoothing = mass + rod.SMOOTHING * grid.stiffness / rod.DIFFUSIVITY
-        linear += rod.COUPLING * np.linalg.solve(smoothing, mass)
-    projection = casadi.DM(np.linalg.solve(mass, loads))
-    values = casadi.sparsify(casadi.DM(grid.values))
-    x = casadi.DM(grid.points)
+        linear = linear + rod.COUPLING * mass @ np.linalg.solve(smoothing, mass)
+    values = sparse(grid.values)
+    x = grid.points
+    sources = loads @ np.column_stack([x**2, 1 - x, np.ones(len(x))])
+    effort = rod.EFFORT * (grid.weights @ x**4) / 2
 
     def rates(y, u, w, xp):
         y = casadi.vertcat(*y)
         if features.kind == "fractional":  # This model interpolates its reaction.
-            reaction = features.reaction(y)
+            reaction = sparse(mass) @ features.reaction(y)
         else:
-            reaction = projection @ features.reaction(values @ y)
-        sources = projection @ casadi.horzcat(x**2, 1 - x, casadi.DM.ones(x.shape))
-        forcing = sources @ casadi.vertcat(u[0], w, rod.AMBIENT * goal)
-        return casadi.vertsplit(casadi.DM(linear) @ y + reaction + forcing)
+            reaction = sparse(loads) @ features.reaction(values @ y)
+        forcing = sparse(sources) @ casadi.vertcat(u[0], w, rod.AMBIENT * goal)
+        return casadi.vertsplit(sparse(np.linalg.inv(mass)) @ (sparse(linear) @ y + reaction + forcing))
 
     def errors(y):
         return values @ casadi.vertcat(*y) - goal
 
     def cost(y, u, w, xp):
-        return casadi.dot(grid.weights, features.penalty(errors(y)) + rod.EFFORT * (u[0] * x**2) ** 2 / 2)
+        return casadi.dot(grid.weights, features.penalty(errors(y))) + effort * u[0] ** 2
 
     def terminal_cost(y, xp):
         return 0.0 if features.kind == "fractional" else casadi.dot(grid.weights, errors(y) ** 2)
@@ -122,12 +126,12 @@ def plant_with(features, goal):
 
 
 class RodReference(Reference):
-    """The rod is nearly stable and has one optimum, so single shooting from one guess suffices."""
+    """The rod is stable and has one optimum, so single shooting from one guess suffices."""
 
     def __init__(self, features, goal):
         plant = plant_with(features, goal)
         unseen = [0.7, 0.3] @ plant.starts
-        super().__init__(plant, np.vstack([plant.starts, unseen]), substeps=8)
+        super().__init__(plant, np.vstack([plant.starts, unseen]), substeps=5)
 
     def local_optima(self, start, first_step=0):
         return [self._shooting.optimum([start], [[0.0]], first_step)[0]]

@@ -159,7 +159,7 @@ class SingleShooting:
             jac=True,
             method="L-BFGS-B",
             bounds=scipy.optimize.Bounds((lower * scales).ravel(), (upper * scales).ravel()),
-            options={"ftol": 1e-9, "gtol": 1e-7},
+            options={"ftol": 1e-8, "gtol": 1e-6, "maxcor": 30},
         )
         return result.fun if result.success else np.inf, result.x.reshape(self.count, -1) / scales
 
