@@ -18,8 +18,9 @@ from pathlib import Path
 import numpy as np
 
 import dolfhjb
-from dolfhjb.evaluation.held_runs import HeldRuns
+from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.evaluation.shooting import minimise
+from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import plant_of
 
 sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests/support")]
@@ -58,8 +59,8 @@ class Resolving:
         self.u = np.zeros((round(2 / DT), len(model.controls)))
 
     def __call__(self, y, t):
-        times = t + DT * np.arange(len(self.u) + 1)
-        u = minimise(HeldRuns(self.plant, times), y, self.u, tolerance=1e-6, max_iterations=100)[0].u
+        model = FullModel(self.plant, TimeGrid(DT, start=t))
+        u = minimise(model, y, self.u, lambda y: (0.0, 0 * y), tolerance=1e-6, max_iterations=100).run.u
         self.u = np.vstack([u[1:], u[-1:]])
         return u[0]
 

@@ -80,6 +80,11 @@ print(*{"dolfinx", "ufl", "petsc4py", "matplotlib"} & set(sys.modules), end="")
     assert launch("-c", script, ranks=None, cwd=folders.SUPPORT).stdout == ""
 
 
+def test_the_verdict_knows_nothing_of_the_solver():
+    used = set().union(*(reached(module) for module in FILES if module.startswith("dolfhjb.verification.")))
+    assert not [name for name in used if name.startswith(("dolfhjb.hjb", "dolfhjb.reduction", "dolfhjb.ddp"))]
+
+
 def test_the_runtime_needs_numpy_and_numba_alone():
     used = set().union(*(reached(module) for module in FILES if module.startswith("dolfhjb.runtime.")))
     assert {name.split(".")[0] for name in used} - sys.stdlib_module_names == {"dolfhjb", "numba", "numpy"}

@@ -3,36 +3,33 @@
 import math
 import time
 
-from dolfhjb._support.parallel import Comm
+from dolfhjb._support.parallel import Comm, SerialComm, Stop
+
+_ALONE = SerialComm()
 
 
-class TimeIsUp(Exception):
-    """Unwinds a solve, on all ranks together. It never reaches the user."""
+class TimeIsUp(Stop):
+    """Unwinds a solve. It never reaches the user."""
 
 
 class Deadline:
+    """It ends no work until it is armed, since a solve must first have some law to return."""
+
     def __init__(self, seconds: float | None = None) -> None:
-        self.seconds, self._begin = seconds or math.inf, time.monotonic()
+        self.seconds = seconds or math.inf
+        self._begin = time.monotonic()
+        self._is_armed = False
 
-    @property
-    def elapsed(self) -> float:
-        return time.monotonic() - self._begin
+    def arm(self) -> None:
+        self._is_armed = True
 
-    @property
-    def shortfall(self) -> str:
-        return f"it reached its time_limit of {self.seconds:g} s: raise that, and go on from a checkpoint"
+    def has_passed(self, comm: Comm = _ALONE) -> bool:
+        """On any rank of ``comm``. Collective over it."""
+        return self.seconds < math.inf and any(comm.allgather(time.monotonic() - self._begin > self.seconds))
 
-    def passed(self) -> bool:
-        """Local. Work that does not communicate may cut itself short by it, if ``check`` follows."""
-        return self.elapsed > self.seconds
-
-    def passed_anywhere(self, comm: Comm) -> bool:
-        """Collective."""
-        return self.seconds < math.inf and any(comm.allgather(self.passed()))
-
-    def check(self, comm: Comm) -> None:
-        """Collective."""
-        if self.passed_anywhere(comm):
+    def check(self, comm: Comm = _ALONE) -> None:
+        """Raise ``TimeIsUp`` if it has passed. Without ``comm``, call this within ``shared_errors``."""
+        if self._is_armed and self.has_passed(comm):
             raise TimeIsUp
 
 

@@ -18,6 +18,10 @@ T = TypeVar("T")
 _COPIES: list[Comm] = []  # one for each group of ranks that has asked for a lasting communicator
 
 
+class Stop(Exception):
+    """Ends collective work in good order. An error on another rank takes precedence over it."""
+
+
 class SerialComm:
     """One process alone. It lets array models run where no MPI library is installed."""
 
@@ -60,10 +64,17 @@ def shared_errors(comm: Comm) -> Iterator[None]:
         return
     try:
         yield
+    except Stop as stop:
+        _raise_first(comm.allgather(stop))
     except Exception as error:
         comm.allgather(_portable(error))
         raise
-    for rank, failure in enumerate(comm.allgather(None)):
+    _raise_first(comm.allgather(None))
+
+
+def _raise_first(failures: list[Exception | None]) -> None:
+    """Of those of all ranks, the first error, or else the first ``Stop``."""
+    for rank, failure in sorted(enumerate(failures), key=lambda pair: isinstance(pair[1], Stop)):
         if failure is not None:
             raise failure from DolfhjbError(f"raised on rank {rank}")
 

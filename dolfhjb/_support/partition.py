@@ -1,7 +1,6 @@
 """Long vectors of which each rank keeps a contiguous part, as PETSc lays them out."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -43,28 +42,3 @@ class Partition:
         for rows in batches(range(len(parts)), _WHOLE_ENTRIES / self.size):
             result[rows] = function(self.whole(parts[rows.start : rows.stop]))[:, self.own]
         return result
-
-
-class SplitVectors(Sequence[Array]):
-    """A list of vectors that is stored in parts. Taking a whole one out is collective."""
-
-    def __init__(self, partition: Partition, vectors: Any = ()) -> None:
-        self._partition, self.parts = partition, [partition.part(vector) for vector in vectors]
-
-    def head(self, count: int) -> "SplitVectors":
-        other = SplitVectors(self._partition)
-        other.parts = self.parts[:count]
-        return other
-
-    def __len__(self) -> int:
-        return len(self.parts)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._partition.whole(self.parts[index])
-
-    def parts_at(self, indices: Any) -> Array:
-        return np.array([self.parts[i] for i in indices])
-
-    def blocks(self) -> Iterator[Array]:
-        """All parts, a few at a time."""
-        return map(self.parts_at, batches(range(len(self)), _WHOLE_ENTRIES / self._partition.size))

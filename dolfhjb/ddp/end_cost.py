@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.ddp.quadratics import Quadratic
+from dolfhjb.discrete.quadratic import Quadratic
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.system import ReducedSystem
 

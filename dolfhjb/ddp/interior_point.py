@@ -20,6 +20,8 @@ _NEAR_BOUND = 1e-3  # of a control's range
 _FAR_BOUND = 1e6  # times a control's size, which stands for an infinite bound
 _MAX_ITERATIONS = 50
 _SPARE_STEPS = 16
+# How the iterations end.
+_SOLVED, _OUT_OF_ITERATIONS, _NOT_CONVEX = range(3)
 
 
 class Sweep(NamedTuple):
@@ -32,7 +34,10 @@ class Sweep(NamedTuple):
 
 
 class Change(NamedTuple):
-    """The optimal change ``x`` = (dz, du), and the costs and costates along the changed path."""
+    """The optimal change ``x`` = (dz, du), and the costs and costates along the changed path.
+
+    ``is_optimal`` is false if the iterations ran out first.
+    """
 
     x: Array
     costs: Array
@@ -40,6 +45,7 @@ class Change(NamedTuple):
     slopes: Array
     sweep: Sweep
     barrier: Array
+    is_optimal: bool
 
 
 class Subproblem:
@@ -89,16 +95,17 @@ class Subproblem:
         if 2 * bound.max(initial=0) < steps and self.sweep(hessians, end_hessian, barrier, sweep):
             bound = np.append(bound, np.flatnonzero(broken_bounds()))
             head = min(2 * bound.max() + _SPARE_STEPS, steps) if len(bound) else 0
-            if head and not self._iterate(hessians, sweep, x, costates, barrier[:head], push[:head]):
-                return None
-            if head in (0, steps) or not broken_bounds()[head:].any():
-                return self._change(hessians, x, costates, sweep, barrier)
-        is_solved = self._iterate(hessians, sweep, x, costates, barrier, push)
-        return self._change(hessians, x, costates, sweep, barrier) if is_solved else None
+            status = (
+                self._iterate(hessians, sweep, x, costates, barrier[:head], push[:head]) if head else _SOLVED
+            )
+            if status == _NOT_CONVEX or head in (0, steps) or not broken_bounds()[head:].any():
+                return self._change(status, hessians, x, costates, sweep, barrier)
+        status = self._iterate(hessians, sweep, x, costates, barrier, push)
+        return self._change(status, hessians, x, costates, sweep, barrier)
 
     def _iterate(
         self, hessians: Array, sweep: Sweep, x: Array, costates: Array, barrier: Array, push: Array
-    ) -> bool:
+    ) -> int:
         """On as many steps as ``barrier`` has."""
         expansion, room, ranges = self._expansion, self._room[:, : len(barrier)], self._range[: len(barrier)]
         control_cost = (np.abs(hessians[0].diagonal()[self._r :]) * ranges[0] ** 2).max()
@@ -106,26 +113,38 @@ class Subproblem:
         du = np.clip(0.0, 0.05 * ranges - room[0], room[1] - 0.05 * ranges)
         problem = (expansion.jacobians, expansion.gradients, hessians, self._held, self._decay)
         slack, out, work = room + np.stack([du, -du]), (x, costates, barrier, push), np.empty((8, *du.shape))
-        return _mehrotra(problem, scale, du, slack, tuple(sweep), out, work) and bool(np.isfinite(x).all())
+        status = _mehrotra(problem, scale, du, slack, tuple(sweep), out, work, _MAX_ITERATIONS)
+        return status if np.isfinite(x).all() else _NOT_CONVEX
 
-    def _change(self, hessians: Array, x: Array, costates: Array, sweep: Sweep, barrier: Array) -> Change:
+    def _change(
+        self, status: int, hessians: Array, x: Array, costates: Array, sweep: Sweep, barrier: Array
+    ) -> Change | None:
+        if status == _NOT_CONVEX:
+            return None
         expansion, r, steps = self._expansion, self._r, len(barrier)
         costates = costates + (sweep.hessians @ x[:, :r, None])[..., 0]
         curved = _products(hessians, x[:-1])
         costs = expansion.costs + ((expansion.gradients + curved / 2) * x[:-1]).sum(axis=1)
         carried = _products(np.ascontiguousarray(expansion.jacobians[:, r:]), costates[1 : steps + 1])
         slopes = (expansion.gradients + curved)[:, r:] + self._decay * carried
-        return Change(x, costs, costates, slopes, sweep, barrier)
+        return Change(x, costs, costates, slopes, sweep, barrier, is_optimal=status == _SOLVED)
 
 
 @kernel
 def _mehrotra(
-    problem: tuple, scale: float, du: Array, slack: Array, sweep: tuple, out: tuple, work: Array
-) -> bool:
+    problem: tuple,
+    scale: float,
+    du: Array,
+    slack: Array,
+    sweep: tuple,
+    out: tuple,
+    work: Array,
+    iterations: int,
+) -> int:
     """Iterate from the change ``du`` with its ``slack``, of the lower bounds and then of the upper.
 
-    It fills in ``sweep``, and x, the costates and the barrier's curvature and slope. False if the problem is
-    not convex.
+    It fills in ``sweep``, and x, the costates and the barrier's curvature and slope. It returns how the
+    iterations ended.
     """
     (jacobians, gradients, hessians, held, decay), (x, costates, barrier, push) = problem, out
     values, rows, factors, gains = sweep
@@ -133,13 +152,13 @@ def _mehrotra(
     (steps, m), r, infeasibility = du.shape, gains.shape[2], 1.0
     for i in range(slack.size):
         multiplier.flat[i] = _FIRST_BARRIER * scale / slack.flat[i]
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(iterations):
         for k in range(steps):
             for a in range(m):
                 barrier[k, a] = multiplier[0, k, a] / slack[0, k, a] + multiplier[1, k, a] / slack[1, k, a]
                 push[k, a] = barrier[k, a] + held[a]
         if not sweep_hessians(jacobians, hessians, push, decay, values, rows, factors, gains):
-            return False
+            return _NOT_CONVEX
         gap = _mean_product(slack, multiplier, 0.0, slack, multiplier)
         is_last = gap < 2 * _LAST_BARRIER * scale and infeasibility < 1e-4
         fill(target, gap if is_last else 0.0)
@@ -150,7 +169,7 @@ def _mehrotra(
                     push[k, a] = pull - barrier[k, a] * du[k, a]
             sweep_vectors(jacobians, gradients, push, decay, factors, gains, costates, x)
             if is_last:
-                return True
+                return _SOLVED
             for k in range(steps):
                 for a in range(m):
                     slack_step[0, k, a], slack_step[1, k, a] = x[k, r + a] - du[k, a], du[k, a] - x[k, r + a]
@@ -164,7 +183,7 @@ def _mehrotra(
         add(slack, length, slack_step)
         add(multiplier, length, multiplier_step)
         infeasibility *= 1 - length
-    return True
+    return _OUT_OF_ITERATIONS
 
 
 @inner_kernel

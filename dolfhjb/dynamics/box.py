@@ -66,3 +66,16 @@ def lattice(box: Box, per_axis: int) -> Array:
         np.unique(np.linspace(low, high, per_axis)) for low, high in zip(box.lower, box.upper, strict=True)
     ]
     return np.array(list(itertools.product(*axes)))
+
+
+def controls_across(box: Box) -> Array:
+    """A few controls from all over a finite box, one a row.
+
+    For one or two controls they are a lattice of three values each. For more they are the middle, the middle
+    of each face, and the lowest and the highest corner.
+    """
+    if len(box) <= 2:
+        return lattice(box, 3)
+    middle = (box.lower + box.upper) / 2
+    reach = np.diag(box.upper - middle)
+    return np.unique(np.vstack([middle, middle - reach, middle + reach, box.lower, box.upper]), axis=0)

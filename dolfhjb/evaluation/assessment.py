@@ -1,7 +1,7 @@
 """How far a controller is from the optimum."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import warn_once
+from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.scales import NEGLIGIBLE
 from dolfhjb.dynamics.system import ControlSetting
 from dolfhjb.errors import ConvergenceWarning, InputError
@@ -17,15 +18,15 @@ from dolfhjb.evaluation.open_loop import optimal_runs
 from dolfhjb.evaluation.simulation import is_finite, setting_of
 from dolfhjb.hjb.controller import Controller
 from dolfhjb.hjb.request import SolveRequest
-from dolfhjb.hjb.validation.settling import endless_cost
 from dolfhjb.models.base import ControlledModel, problem_of
+from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import states_at
-from dolfhjb.models.rollout import time_points
 from dolfhjb.models.sensors import Sensors
 from dolfhjb.trajectory import Trajectory
+from dolfhjb.verification.settling import endless_cost
 
 _SETTLED = 1e-2  # of the cost, which its last quarter may add beyond what was to be expected
-_FALLING_BEHIND = 5e-3  # of the cost, which an unsettled law may lose to the optimum in its last quarter
+_CLEAR_DIFFERENCE = 5e-3  # of the cost, which an unsettled law may lose to the optimum in its last quarter
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +83,8 @@ def assess(
 ) -> Assessment:
     """Run a law from each start, and compare its cost with the open-loop optimum. Collective.
 
-    The optimum owes nothing to the law. It warns if the law has not settled by the end and is still falling
-    behind.
+    The search for the optimum makes starts of its own, and one from the law's controls. It warns if the
+    horizon is too short for the two costs to be compared.
 
     Parameters
     ----------
@@ -114,29 +115,33 @@ def assess(
         starts = arguments.states("starts", starts, 1)  # an array model would take a flat list for one state
     starts = states_at(model, "starts", starts, schedule.of_model(0.0))
     request = SolveRequest.checked(model, starts, dt, horizon, finite=is_finite(controller, horizon, finite))
-    times = time_points(horizon, dt)
-    plant, negligible = request.plant, NEGLIGIBLE * request.plant.scales.cost * dt
+    plant = request.plant
+    full = FullModel(plant, TimeGrid(dt, stop=horizon), request.terminal)
+    negligible = NEGLIGIBLE * plant.scales.cost * dt
     conditions = Conditions.checked(plant, controller, schedule, 0.0, seed, sensors)
-    runs = [
-        _without_states(closed_loop(plant, controller, start, times, conditions, terminal=request.terminal))
-        for start in request.starts
-    ]
-    optima = optimal_runs(request)
-    costs, best = (np.array([run.cost for run in part]) for part in (runs, optima))
-    settled = np.array([request.finite or _has_settled(run, plant.problem, negligible) for run in runs])
-    late = (len(times) - 1) * 3 // 4
-    lost = (
-        costs
-        - best
-        - [
-            run.cumulative_cost[late] - other.cumulative_cost[late]
-            for run, other in zip(runs, optima, strict=True)
-        ]
+    runs = [closed_loop(full, controller, start, conditions) for start in request.starts]
+    optima = optimal_runs(request, known=runs)
+    costs = np.array([run.cost for run in runs])
+    best = np.array([run.cost for run in optima])
+    settled = np.array(
+        [request.horizon.is_finite or _has_settled(run, plant.problem, negligible) for run in runs]
     )
-    if plant.comm.bcast((~settled & (lost > _FALLING_BEHIND * np.maximum(np.abs(best), negligible))).any()):
+    late = full.grid.steps_to_stop * 3 // 4
+    lost_before = [
+        run.cumulative_cost[late] - other.cumulative_cost[late]
+        for run, other in zip(runs, optima, strict=True)
+    ]
+    clear = _CLEAR_DIFFERENCE * np.maximum(np.abs(best), negligible)
+    if plant.comm.bcast((~settled & (costs - best - lost_before > clear)).any()):
         message = (
             f"The law has not settled by t = {horizon:g}, and is still falling behind the optimum. Its true "
             "gap may be far larger: raise horizon."
+        )
+        warn_once(plant.comm, message, ConvergenceWarning)
+    elif plant.comm.bcast((costs < best - 2 * clear).any()):
+        message = (
+            f"Up to t = {horizon:g} the law costs less than the optimum, which pays early for what it saves "
+            "later. So the negative gap says nothing of the law: raise horizon, or pass finite=True."
         )
         warn_once(plant.comm, message, ConvergenceWarning)
     # The request holds a repeated start once.
@@ -146,10 +151,6 @@ def assess(
     errors = [run.estimate_error[late:].mean() for run in runs if run.estimate_error is not None]
     error = np.array(errors)[places] if errors else None
     return Assessment(costs[places], best[places], outside[places], settled[places], negligible, error)
-
-
-def _without_states(run: Trajectory) -> Trajectory:
-    return replace(run, y=run.y[:, :0].copy())
 
 
 def _has_settled(run: Trajectory, problem: ControlSetting, negligible: float) -> bool:

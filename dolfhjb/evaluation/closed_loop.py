@@ -11,16 +11,17 @@ import numpy as np
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.callbacks import named_arguments, require_arguments
+from dolfhjb._support.memory import require_memory
 from dolfhjb._support.parallel import lasting, shared_errors, warn_once
+from dolfhjb.discrete.rollout import Run, rollout
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.parameters import Parameters
 from dolfhjb.errors import InputError
 from dolfhjb.hjb.controller import Controller
 from dolfhjb.hjb.estimation.law import OutputFeedback
-from dolfhjb.models.plant import Plant
-from dolfhjb.models.rollout import roll_out
+from dolfhjb.models.full_model import FullModel
+from dolfhjb.models.plant import Plant, blow_up
 from dolfhjb.models.sensors import Sensors
-from dolfhjb.models.terminal import TerminalCost
 from dolfhjb.trajectory import Trajectory
 
 
@@ -91,43 +92,46 @@ class Conditions(NamedTuple):
 
 
 def closed_loop(
-    plant: Plant,
-    law: Callable[..., Any],
-    start: Array,
-    times: Array,
-    conditions: Conditions,
-    substeps: int = 1,
-    terminal: TerminalCost | None = None,
+    model: FullModel, law: Callable[..., Any], start: Array, conditions: Conditions
 ) -> Trajectory:
-    """Collective."""
+    """One run up to the time at which the model's grid stops. Collective."""
+    plant = model.plant
+    steps = model.grid.steps_to_stop
+    require_memory(8 * steps * len(start), "The trajectory", "Raise dt or shorten horizon.")
     if isinstance(law, Controller):
-        law._require_times(times[:-1])
+        law._require_times(model.grid.times(np.arange(steps)))
     loop = _Loop(plant, law, conditions)
     with plant.guard():
-        run = roll_out(
-            plant,
-            loop,
-            start[None],
-            times,
-            substeps=substeps,
-            disturb=loop.disturb,
-            where="in the simulation",
-        )
-        if terminal:
-            run.cost[-1] += np.exp(-plant.problem.discount * times[-1]) * terminal.values(run.y[-1])
-    box, u = plant.problem.controls, run.u[:, 0]
-    if plant.comm.bcast(not np.allclose(u, box.clip(u), rtol=1e-6, atol=1e-12 * plant.scales.control.min())):
-        warn_once(
-            plant.comm, f"The controller left the model's {box!r}. Its controls were applied as they were."
-        )
-    return replace(trajectory_of(plant, times, run.y[:, 0], u, run.cost[:, 0]), **loop.records())
+        (run,) = rollout(model, loop, start[None], steps, disturb=loop.disturb)
+        if not run.is_finite:
+            raise blow_up("in the simulation", len(run.u) * model.dt)
+        trajectory = trajectory_of(model, run)
+    rounding = 1e-12 * plant.scales.control.min()
+    if plant.comm.bcast(not np.allclose(run.u, model.box.clip(run.u), rtol=1e-6, atol=rounding)):
+        message = f"The controller left the model's {model.box!r}. Its controls were applied as they were."
+        warn_once(plant.comm, message)
+    return replace(shared(trajectory, plant), **loop.records())
 
 
-def trajectory_of(plant: Plant, times: Array, y: Array, u: Array, cost: Array) -> Trajectory:
-    """From states that end in the scaled parameters."""
-    parameters = plant.problem.parameters
-    size = plant.size - len(parameters)
-    return Trajectory(times, y[:, :size], u, cost, 0, lasting(plant.comm), parameters.values(y[:, size:].T))
+def trajectory_of(model: FullModel, run: Run) -> Trajectory:
+    """The run up to the time at which the model's grid stops, with any terminal cost.
+
+    It communicates only if the model does.
+    """
+    steps = model.grid.steps_to_stop
+    y = model.partition.whole(run.y[: steps + 1])
+    cost = np.append(0.0, np.cumsum(model.step_weights(run) * run.step_costs)[:steps])
+    if model.terminal:
+        cost[-1] += run.end_weight * model.terminal.values(y[-1:])[0]
+    parameters = model.problem.parameters
+    size = model.size - len(parameters)
+    times = model.grid.times(np.arange(steps + 1))
+    return Trajectory(times, y[:, :size], run.u[:steps], cost, parameters=parameters.values(y[:, size:].T))
+
+
+def shared(trajectory: Trajectory, plant: Plant) -> Trajectory:
+    """The trajectory, of which all of the plant's ranks hold a copy. Collective."""
+    return replace(trajectory, _comm=lasting(plant.comm))
 
 
 class _Loop:
@@ -136,6 +140,7 @@ class _Loop:
     def __init__(self, plant: Plant, law: Callable[..., Any], conditions: Conditions) -> None:
         self._plant, self._law, self._conditions, self._outside = plant, law, conditions, 0
         self._size = plant.size - len(plant.problem.parameters)
+        self._numpy_settings: Any = np.geterr()
         self._held = idle_control(plant.problem.controls)
         # Two streams, so that laws with and without sensors meet the same disturbances.
         self._of_state = np.random.default_rng(conditions.seed)
@@ -144,12 +149,14 @@ class _Loop:
         if isinstance(law, OutputFeedback):
             law.reset()
 
-    def __call__(self, states: Array, t: float, runs: Array) -> Array:
+    def __call__(self, k: int, runs: Array, states: Array, times: Array) -> Array:
+        t = float(times[0])
         sensors, seen = self._conditions.sensors, states[0, : self._size].copy()
         if sensors:
             seen = sensors._readings(states, self._held[None], np.array([t]))[0]
             seen += sensors.noise * self._of_sensors.standard_normal(len(seen))
-        with self._sharing_errors():
+        # The user's law runs under the user's own settings for NumPy's warnings.
+        with self._sharing_errors(), np.errstate(**self._numpy_settings):
             u = self._control(seen, t)
         # Ranks that step together must hold the same control.
         self._held = self._plant.comm.bcast(u) if self._plant.system.collective else u
@@ -163,13 +170,16 @@ class _Loop:
             self._estimates.append((seen, error, self._law.parameters))
         return self._held
 
-    def disturb(self, states: Array, t: float) -> Array:
-        noise, y = self._conditions.noise, states[:, : self._size]
-        if self._size == self._plant.size and not noise.any():
+    def disturb(self, states: Array, times: Array) -> Array:
+        noise = self._conditions.noise
+        y = states[:, : self._size]
+        if (self._size == self._plant.size and not noise.any()) or not np.isfinite(y).all():
             return states
         with self._sharing_errors():
             moved = y + noise * self._of_state.standard_normal(y.shape)
-            states = self._plant.problem.parameters.appended(moved, self._conditions.schedule.of_model(t))
+            states = self._plant.problem.parameters.appended(
+                moved, self._conditions.schedule.of_model(float(times[0]))
+            )
         return self._plant.system.consistent(states) if noise.any() else states
 
     def records(self) -> dict[str, Any]:

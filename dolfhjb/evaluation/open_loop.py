@@ -8,14 +8,13 @@ from threadpoolctl import threadpool_limits
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import warn_once
-from dolfhjb._support.progress import Progress
+from dolfhjb.discrete.time_grid import step_count
 from dolfhjb.errors import ConvergenceWarning, InputError
-from dolfhjb.evaluation.closed_loop import trajectory_of
+from dolfhjb.evaluation.closed_loop import shared, trajectory_of
 from dolfhjb.evaluation.optimum_search import OptimumSearch
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.base import ControlledModel
 from dolfhjb.models.plant import states_at
-from dolfhjb.models.rollout import step_count, time_points
 from dolfhjb.trajectory import Trajectory
 
 _TOLERANCE = 1e-7
@@ -35,11 +34,11 @@ def open_loop_optimum(
     finite: bool = False,
     parameters: Any = None,
 ) -> Trajectory:
-    """The optimal run from one start, by L-BFGS-B with the full model's adjoint. Collective.
+    """The optimal run from one start, by descent along the full model's adjoint. Collective.
 
-    By default it starts twice, and keeps the better: from differential dynamic programming on a reduced
-    model, and from clipped LQR or no control. A flow far from rest is optimised along closed loops instead,
-    by conjugate gradients, to a tolerance of 2e-4 at best.
+    By default it makes several starts, and keeps the best. Differential dynamic programming on a reduced
+    model gives one, for which it also tries constant controls across the box. The cheapest of clipped LQR
+    and the constant controls on the full model gives another.
 
     Parameters
     ----------
@@ -52,7 +51,7 @@ def open_loop_optimum(
     lookahead : float, optional
         How far beyond the horizon the cost counts. By default, until its end no longer matters.
     guess : array, optional
-        Replaces both starts: one control, or one for each step. The last is held on.
+        Replaces all starts: one control, or one for each step. The last is held on.
     tolerance : float
         It stops once an iteration gains less than this share of the cost.
     max_iterations : int
@@ -94,25 +93,20 @@ def optimal_runs(
     guess: Array | None = None,
     tolerance: float = _TOLERANCE,
     max_iterations: int = _MAX_ITERATIONS,
+    known: list[Trajectory] | None = None,
 ) -> list[Trajectory]:
-    """The optimal run from each of the request's starts."""
-    plant, shown = request.plant, time_points(request.horizon, request.dt)
-    lookahead = 0.0 if request.finite else lookahead
-    step_count(request.horizon + (lookahead or 0.0), request.dt, "horizon + lookahead")
-    with threadpool_limits(1):
+    """The optimal run from each of the request's starts. The search also begins at their ``known`` runs."""
+    lookahead = 0.0 if request.horizon.is_finite else lookahead
+    step_count(request.horizon.duration + (lookahead or 0.0), request.dt, "horizon + lookahead")
+    with threadpool_limits(1), np.errstate(all="ignore"):
         search = OptimumSearch(request, lookahead, guess, tolerance, max_iterations)
 
-        def optimise(start: Array) -> tuple[tuple[Array, Array, Array], str]:
-            shot, shortfall = search.best(start)
-            progress.update()
-            cost = np.append(shot.cost[:-1], shot.total) if request.finite else shot.cost[: len(shown)]
-            return (shot.y[: len(shown)].copy(), shot.u[: len(shown) - 1], cost), shortfall
+        def optimise(rows: range) -> list[tuple[Trajectory, str]]:
+            found = search.best(request.starts[rows], known and [known[i] for i in rows])
+            return [(trajectory_of(search.model, one.run), one.failure_reason) for one in found]
 
-        with Progress(plant.comm, "open-loop optimum", unit="start") as progress:
-            results = plant.split(
-                len(request.starts), lambda mine: [optimise(request.starts[i]) for i in mine]
-            )
-    if shortfall := max(cause for _, cause in results):
-        message = f"The open-loop optimum may be too high, as its search stopped short: {shortfall}."
-        warn_once(plant.comm, message, ConvergenceWarning)
-    return [trajectory_of(plant, shown, *run) for run, _ in results]
+        results = search.model.split(len(request.starts), 3 * search.steps, optimise)
+    if reason := max(reason for _, reason in results):
+        message = f"The open-loop optimum may be too high. Its search stopped short, as {reason}."
+        warn_once(request.comm, message, ConvergenceWarning)
+    return [shared(trajectory, request.plant) for trajectory, _ in results]

@@ -1,4 +1,8 @@
-"""Search for the open-loop optimum of the full model, from more than one beginning."""
+"""Search for the open-loop optimum of the full model, from several starts.
+
+The optimal paths of a reduced model give one start, and a guide for the descent from all of them. Where that
+descent stalls, or where there is no guide, L-BFGS-B takes over.
+"""
 
 from contextlib import suppress
 
@@ -6,30 +10,38 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import warn_once
-from dolfhjb._support.partition import SplitVectors
-from dolfhjb.dynamics.box import idle_control
+from dolfhjb.discrete.rollout import Run, StateFeedback, feedback_law, rollout, side_by_side
+from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.scales import NEGLIGIBLE
-from dolfhjb.dynamics.system import DENSE_LIMIT, Points
 from dolfhjb.errors import BlowUpError, ConvergenceWarning, ReductionError
-from dolfhjb.evaluation.held_runs import AffineLaw, HeldRuns, Shot
-from dolfhjb.evaluation.shooting import minimise
-from dolfhjb.evaluation.stabilised_descent import descend
-from dolfhjb.hjb import tuning
+from dolfhjb.evaluation.shooting import Optimum, minimise, out_of_iterations
+from dolfhjb.hjb.baselines import constant_baselines, regulator_baseline
+from dolfhjb.hjb.budget import Budget
 from dolfhjb.hjb.feedback import Feedback
 from dolfhjb.hjb.quadratic.method import QuadraticShepard
 from dolfhjb.hjb.quadratic.solver import QuadraticSolver
-from dolfhjb.hjb.regulator import regulator_if_any
 from dolfhjb.hjb.request import SolveRequest
-from dolfhjb.hjb.validation.adjoint import linearise, savings
-from dolfhjb.hjb.validation.full_runs import FullModel, FullRun, Outcome
+from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import blow_up
-from dolfhjb.models.rollout import roll_out, time_points
+from dolfhjb.trajectory import Trajectory
+from dolfhjb.verification.descent import Ending, Goal, descend
+from dolfhjb.verification.guide import LocalValue, tracking, value_after
 
-_SOLVER_TOLERANCE = 2e-4
+# Shares of the cost: the tolerance of the reduced model, and the one to which the starts are compared.
+_SOLVER_TOLERANCE, _COMPARISON = 2e-4, 1e-3
+_DESCENT_ITERATIONS = 15  # after so many, the guide is too poor to be better than L-BFGS-B
 
 
 class OptimumSearch:
-    """Collective to make. ``best`` communicates only if the plant does."""
+    """Collective to make. ``best`` communicates only if the model does.
+
+    Attributes
+    ----------
+    model : FullModel
+        Its grid stops at the horizon.
+    steps : int
+        Of each run, with the lookahead.
+    """
 
     def __init__(
         self,
@@ -39,142 +51,180 @@ class OptimumSearch:
         tolerance: float,
         max_iterations: int,
     ) -> None:
-        self._plant, self._dt, self._guess = request.plant, request.dt, guess
-        self._tolerance, self._max_iterations = tolerance, max_iterations
-        self._law: Feedback | None = None
-        self._convex = self._is_costly = False
-        self._full = FullModel(request.plant, request.dt, 0, terminal=request.terminal)
+        """The arguments are those of ``open_loop_optimum``."""
+        self.model = FullModel(
+            request.plant, TimeGrid(request.dt, stop=request.horizon.duration), request.terminal
+        )
+        self._guess = guess
+        self._tolerance = tolerance
+        self._max_iterations = max_iterations
+        self._budget = Budget.of(request.plant.size, len(request.starts))
+        self._guide: Feedback | None = None
+        self._is_convex = False
+        self._is_costly = False
+        self._ends_in_value = lookahead is None
         if guess is None or lookahead is None:
-            found = self._solve_reduced(request)
-            lookahead = found if lookahead is None else lookahead
-        else:
-            self._full.compile(lambda: self._first_points(request.starts[0], guess))
-        after = request.dt * np.arange(1, round(lookahead / request.dt) + 1)
-        self._times = np.append(time_points(request.horizon, request.dt), request.horizon + after)
-        self._own_laws = self._laws_without_solver(request.starts) if guess is None else []
+            needed = self._solve_reduced(request)
+            lookahead = needed if lookahead is None else lookahead
+        self.steps = self.model.grid.steps_to_stop + round(lookahead / request.dt)
+        self._baselines = self._simple_laws(request.starts) if guess is None else []
 
-    def best(self, start: Array) -> tuple[Shot, str]:
-        """The best run found, and why its search stopped short, if it did.
-
-        A run by compiled kernels stands only if the model's own code confirms it.
-        """
-        if self._full.compiled:
-            runs = HeldRuns(self._plant, self._times, self._full.compiled, self._dt)
-            with suppress(BlowUpError):
-                shot, shortfall = self._best(runs, start)
-                if runs.confirms(shot):
-                    return shot, shortfall
-            self._full.compiled = None
-        return self._best(HeldRuns(self._plant, self._times), start)
-
-    def _best(self, runs: HeldRuns, start: Array) -> tuple[Shot, str]:
+    def best(self, starts: Array, known: list[Trajectory] | None = None) -> list[Optimum]:
+        """For each start. ``known`` holds a run of some law from each, which serves as one more guess."""
         if self._guess is not None:
-            return self._minimise(
-                runs, start, self._guess[np.minimum(np.arange(len(self._times) - 1), len(self._guess) - 1)]
-            )
-        if self._is_costly and (descended := self._descend(start)):
-            return descended
-        results = []
-        if self._law and (ours := runs.closed_loop(self._law.controls, start, self._full.terminal)):
-            shot = ours
-            shortfall = "the model is too unstable for its controls to be run again without feedback"
-            with suppress(BlowUpError):  # over a long unstable run, rounding alone spoils a replay
-                found = self._minimise(runs, start, ours.u)
-                if found[0].total <= ours.total + NEGLIGIBLE * abs(ours.total):
-                    shot, shortfall = found
-            results.append((shot, shortfall if shortfall and not self._is_stationary(shot) else ""))
-        rival = results[0][0].total if results else np.inf
-        if own := [run for law in self._own_laws if (run := runs.affine_loop(law, start))]:
-            cost, u = min(own, key=lambda run: run[0])
-            if cost < rival or not self._convex or results[0][1]:  # a convex problem has but one minimum
-                results.append(self._minimise(runs, start, u, rival))
-        if not results:
-            raise blow_up("under the best controls found", self._times[-1])
-        return min(results, key=lambda result: result[0].total)
+            u = self._guess[np.minimum(np.arange(self.steps), len(self._guess) - 1)]
+            (run,) = rollout(self.model, lambda k, runs, y, t: self.model.box.clip(u[k]), starts, self.steps)
+            if not run.is_finite:
+                raise blow_up("under the guess", len(run.u) * self.model.dt)
+            return self._refined([run])
+        found = self._refined(self._guided_runs(starts))
+        rivals = [self._known_runs(starts, known)] if known else []
+        if not (self._is_convex and all(np.isfinite(one.total) for one in found)):
+            rivals.append(self._baseline_runs(starts))
+        for runs in rivals:
+            found = self._challenged(found, runs)
+        if not all(np.isfinite(one.total) for one in found):
+            raise blow_up("under the best controls found", self.steps * self.model.dt)
+        return found
 
-    def _descend(self, start: Array) -> tuple[Shot, str] | None:
-        """None unless all steps are of one length, and the law holds the full model."""
-        law, full, steps = self._law, self._full, len(self._times) - 1
-        if law is None or not np.allclose(np.diff(self._times), self._dt, atol=0):
-            return None
-        (run,) = full.run(lambda k, _, y, t: law.controls(y, t), start[None], 0, steps, for_adjoint=True)
-        if run.outcome is Outcome.BLOW_UP:
-            return None
-        tolerance = max(self._tolerance, _SOLVER_TOLERANCE)
-        run, shortfall = descend(full, law, run, tolerance, self._max_iterations)
-        cost = np.append(0.0, np.cumsum(full.decay ** np.arange(len(run.u)) * run.step_costs))
-        total = full.cost(run) if full.terminal else cost[-1]
-        return Shot(np.array(run.y), run.u, cost, total), shortfall
+    def _challenged(self, found: list[Optimum], runs: list[Run]) -> list[Optimum]:
+        """The optima, but where a descent from ``runs`` leads to a better one."""
+        totals = [self._total(run) for run in runs]
+        to_beat = [
+            one.total - NEGLIGIBLE * abs(one.total) if np.isfinite(one.total) else np.inf for one in found
+        ]
+        # A convex problem has one minimum, and on a large model only a cheaper run is worth a search.
+        may_lose_at_first = not (self._is_convex or self._budget.is_thrifty)
+        if self._guide and may_lose_at_first:
+            rows = [
+                i
+                for i, total in enumerate(totals)
+                if to_beat[i] + _COMPARISON * abs(to_beat[i]) < total < np.inf
+            ]
+            goals = [
+                Goal(self._end(runs[i]), _COMPARISON * abs(to_beat[i]), to_beat=to_beat[i]) for i in rows
+            ]
+            descents = descend(self.model, self._guide, [runs[i] for i in rows], goals, _DESCENT_ITERATIONS)
+            for i, descent in zip(rows, descents, strict=True):
+                runs[i] = descent.run
+                totals[i] = self._total(descent.run)
+        winners = [i for i, total in enumerate(totals) if total < to_beat[i]]
+        better = dict(zip(winners, self._refined([runs[i] for i in winners]), strict=True))
+        return [better.get(i, one) for i, one in enumerate(found)]
+
+    def _refined(self, runs: list[Run]) -> list[Optimum]:
+        """The local optimum near each run. Its total is infinite if the run is not finite."""
+        found = [Optimum(run, self._total(run), "it had no guide") for run in runs]
+        rows = [i for i, one in enumerate(found) if np.isfinite(one.total)]
+        if self._guide:
+            # Where steps are expensive, nothing finer than the reduced model's tolerance is affordable.
+            tolerance = max(self._tolerance, _SOLVER_TOLERANCE) if self._is_costly else self._tolerance
+            floor = NEGLIGIBLE * self.model.scales.cost * self.model.dt
+            goals = [Goal(self._end(runs[i]), tolerance * max(abs(found[i].total), floor)) for i in rows]
+            most = self._max_iterations if self._is_costly else min(self._max_iterations, _DESCENT_ITERATIONS)
+            for i, descent in zip(
+                rows, descend(self.model, self._guide, [runs[i] for i in rows], goals, most), strict=True
+            ):
+                reason = (
+                    out_of_iterations(most) if descent.ending is Ending.ITERATIONS else descent.ending.value
+                )
+                found[i] = Optimum(descent.run, self._total(descent.run), reason)
+        for i in rows:
+            if found[i].failure_reason and not self._is_costly:
+                found[i] = self._polished(found[i])
+        return found
+
+    def _polished(self, known: Optimum) -> Optimum:
+        """By L-BFGS-B, unless rounding alone spoils a replay, as it does over a long unstable run."""
+        start = self.model.partition.whole(known.run.y[0])
+        with suppress(BlowUpError):
+            end = self._end(known.run)
+            found = minimise(
+                self.model,
+                start,
+                known.run.u,
+                end,
+                tolerance=self._tolerance,
+                max_iterations=self._max_iterations,
+            )
+            if found.total <= known.total + NEGLIGIBLE * abs(known.total):
+                return found
+        return known
+
+    def _end(self, run: Run) -> LocalValue:
+        return value_after(self.model, self._guide if self._ends_in_value else None, run)
+
+    def _total(self, run: Run) -> float:
+        if len(run.u) < self.steps:
+            return np.inf
+        total = run.cost + run.end_weight * self._end(run)(self.model.last_state(run))[0]
+        return float(total) if np.isfinite(total) else np.inf
+
+    def _guided_runs(self, starts: Array) -> list[Run]:
+        if self._guide is None:
+            return self._baseline_runs(starts)
+        return rollout(self.model, feedback_law(self._guide.controls), starts, self.steps, keep_tape=True)
+
+    def _baseline_runs(self, starts: Array) -> list[Run]:
+        """From each start, the cheapest run of any baseline."""
+        which, rows = np.divmod(np.arange(len(self._baselines) * len(starts)), len(starts))
+        runs = rollout(self.model, side_by_side(self._baselines, which), starts[rows], self.steps)
+        return [min(runs[i :: len(starts)], key=self._total) for i in range(len(starts))]
+
+    def _known_runs(self, starts: Array, known: list[Trajectory]) -> list[Run]:
+        """The same runs again, and then the guide's over the lookahead.
+
+        The guide's gains hold them on course, since on an unstable model a replay would drift off.
+        """
+        model = self.model
+        guide = self._guide
+        u = model.box.clip(np.array([trajectory.u for trajectory in known]))
+        if guide is None:
+            return rollout(model, lambda k, runs, y, t: u[runs, min(k, u.shape[1] - 1)], starts, self.steps)
+        trackings = []
+        for start, trajectory, controls in zip(starts, known, u, strict=True):
+            parameters = np.tile(start[trajectory.y.shape[1] :], (len(trajectory.y), 1))
+            states = model.partition.part(np.hstack([trajectory.y, parameters]))
+            trackings.append(tracking(model, guide, Run(0, states, controls)))
+        z, gains, _ = map(np.array, zip(*trackings, strict=True))
+
+        def law(k: int, runs: Array, y: Array, t: Array) -> Array:
+            if k >= u.shape[1]:
+                return guide.controls(y, t)
+            errors = guide.basis.coordinates(y) - z[runs, k]
+            return model.box.clip(u[runs, k] + (gains[runs, k] @ errors[:, :, None])[..., 0])
+
+        return rollout(model, law, starts, self.steps)
 
     def _solve_reduced(self, request: SolveRequest) -> float:
-        """Find the law along the optimal paths of a reduced model, and return their lookahead."""
+        """Find the guide along the optimal paths of a reduced model, and return their lookahead."""
         solver = QuadraticSolver(request, QuadraticShepard(tolerance=_SOLVER_TOLERANCE))
         try:
             solution = solver.begin()
         except ReductionError as error:
             message = f"The open-loop optimum is sought without DDP's help, and may be too high. {error}"
-            warn_once(self._plant.comm, message, ConvergenceWarning)
-            return request.horizon
-        if solver.full.dt == request.dt:  # it cuts a period into whole steps
-            self._full.compiled = solver.full.compiled
-        else:
-            self._full.compile(lambda: solution.samples._replace(y=solution.basis.states(solution.samples.y)))
-        self._law, lengths = solution.feedback, solution.lengths
-        self._is_costly = solver.reduced.integrator.is_costly
-        self._convex = solver.reduced.integrator.system.linear_quadratic and not request.finite
-        # Paths that never settle are long, and no length of them is shown to suffice.
-        return (
-            lengths.lookahead * request.dt
-            if lengths.settled
-            else min(lengths.lookahead * request.dt, 4 * request.horizon)
+            warn_once(request.comm, message, ConvergenceWarning)
+            return request.horizon.duration
+        integrator = solver.work.reduced.integrator
+        self._guide = solution.feedback
+        self._is_costly = integrator.is_costly
+        self._is_convex = integrator.system.linear_quadratic and not request.horizon.is_finite
+        lookahead = solution.lengths.lookahead * request.dt
+        if solution.lengths.settled:
+            return lookahead
+        # Paths that never settle are long, and neither their length nor their value can be trusted.
+        self._ends_in_value = False
+        return min(lookahead, 4 * request.horizon.duration)
+
+    def _simple_laws(self, starts: Array) -> list[StateFeedback]:
+        """Constant controls, and clipped LQR about the cheapest of zero and the starts."""
+        plant = self.model.plant
+        constants = constant_baselines(
+            plant, across_box=self._budget.constant_baselines and not self._is_convex
         )
-
-    def _laws_without_solver(self, starts: Array) -> list[AffineLaw]:
-        """No control, and clipped LQR about the cheapest of zero and the starts."""
-        plant = self._plant
-        idle = idle_control(plant.problem.controls)[None]
-        t = self._times[:-1]
-        laws = [AffineLaw(idle.repeat(len(t), axis=0))]
-        if plant.size <= DENSE_LIMIT:
-            y = np.vstack([0 * starts[0], starts])
-            with plant.guard(), np.errstate(all="ignore"):
-                costs = plant.system.cost(y, idle.repeat(len(y), axis=0), np.zeros(len(y)))
-                at = Points(y[[np.nan_to_num(costs, nan=np.inf).argmin()]], idle, np.zeros(1))
-                if regulator := regulator_if_any(plant.system, at, plant.scales):
-                    laws.append(AffineLaw(*regulator.affine_form(t)))
-        return laws
-
-    def _first_points(self, start: Array, guess: Array) -> Points:
-        """The beginning of the run under the guess."""
-        times = self._dt * np.arange(tuning.FIRST_LENGTH + 1)
-        u = self._plant.problem.controls.clip(guess[np.minimum(np.arange(len(times)), len(guess) - 1)])
-        with self._plant.guard():
-            y = roll_out(self._plant, lambda y, t, _: u[round(t / self._dt)], start[None], times).y[:, 0]
-        finite = np.isfinite(y).all(axis=1)
-        return Points(y[finite], u[finite], times[finite])
-
-    def _minimise(
-        self, runs: HeldRuns, start: Array, guess: Array, rival: float = np.inf
-    ) -> tuple[Shot, str]:
-        return minimise(
-            runs,
-            start,
-            guess,
-            tolerance=self._tolerance,
-            max_iterations=self._max_iterations,
-            terminal=self._full.terminal,
-            rival=rival,
-        )
-
-    def _is_stationary(self, shot: Shot) -> bool:
-        """The open loop's gradient says nothing on a long unstable run. That of a closed loop does."""
-        assert self._law
-        full, is_whole = self._full, np.isclose(np.diff(self._times), self._dt, atol=0)
-        if not (steps := int(np.argmin(np.append(is_whole, False)))):
-            return False
-        costs = np.diff(shot.cost[: steps + 1]) / np.maximum(full.decay ** np.arange(steps), 1e-300)
-        states = SplitVectors(self._plant.system.partition, shot.y[: steps + 1])
-        runs = [FullRun(0, states, shot.u[:steps], costs, Outcome.LENGTH)]
-        allowed, along = _SOLVER_TOLERANCE * abs(shot.total), linearise(full, self._law, runs, 1)
-        (saving,) = savings(full, self._law, runs, along, np.array([allowed / 10]))
-        return saving.amount <= allowed
+        states = np.vstack([0 * starts[0], starts])
+        t = np.zeros(len(states))
+        with plant.guard():
+            costs = plant.system.cost(states, constants["no control"](states, t), t)
+        regulator = regulator_baseline(plant, states[np.nan_to_num(costs, nan=np.inf).argmin()])
+        return [*constants.values(), *filter(None, [regulator])]

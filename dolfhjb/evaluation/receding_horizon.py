@@ -7,11 +7,13 @@ import numpy as np
 
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.rollout import feedback_law, rollout
+from dolfhjb.discrete.time_grid import TimeGrid, step_count
 from dolfhjb.errors import InputError
-from dolfhjb.evaluation.held_runs import HeldRuns
 from dolfhjb.evaluation.shooting import minimise
 from dolfhjb.hjb.controller import Controller
-from dolfhjb.models.rollout import roll_out, step_count
+from dolfhjb.models.full_model import FullModel
+from dolfhjb.models.plant import blow_up
 
 
 def receding_horizon(controller: Controller, *, steps: int = 10) -> Callable[[Any, float], Array]:
@@ -50,18 +52,14 @@ class _RecedingHorizon:
         self.dt, self.horizon = controller.dt, controller.horizon
 
     def __call__(self, y: Any, t: Any = None, **parameters: Any) -> Array:
-        controller, plant, controls = self._controller, self._plant, []
-        for start, now in zip(*controller._checked(y, t, parameters), strict=True):
-            times = now + self.dt * np.arange(self._steps + 1)
-            guess = roll_out(plant, controller._law, start[None], times, where="within the receding horizon")
-            terminal = controller._local_value(guess.y[-1, 0], times[-1])
-            shot, _ = minimise(
-                HeldRuns(plant, times),
-                start,
-                guess.u[:, 0],
-                tolerance=1e-8,
-                max_iterations=50,
-                terminal=terminal,
-            )
-            controls.append(shot.u[0])
+        states, times = self._controller._checked(y, t, parameters)
+        controls = [self._best_control(state, time) for state, time in zip(states, times, strict=True)]
         return arguments.as_given(y, np.array(controls))
+
+    def _best_control(self, state: Array, t: float) -> Array:
+        model = FullModel(self._plant, TimeGrid(self.dt, start=t))
+        (guess,) = rollout(model, feedback_law(self._controller._controls), state[None], self._steps)
+        if not guess.is_finite:
+            raise blow_up("within the receding horizon", t + len(guess.u) * self.dt)
+        end = self._controller._local_value(model.last_state(guess), t + self._steps * self.dt)
+        return minimise(model, state, guess.u, end, tolerance=1e-8, max_iterations=50).run.u[0]

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from dolfhjb._support import arguments
+from dolfhjb.discrete.time_grid import TimeGrid, step_count
 from dolfhjb.errors import InputError
 from dolfhjb.evaluation.closed_loop import Conditions, Schedule, closed_loop
 from dolfhjb.hjb.controller import Controller
 from dolfhjb.hjb.estimation.law import OutputFeedback
 from dolfhjb.models.base import ControlledModel, problem_of
+from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import plant_of, states_at
-from dolfhjb.models.rollout import step_count, time_points
 from dolfhjb.models.sensors import Sensors
 from dolfhjb.models.terminal import TerminalCost
 from dolfhjb.trajectory import Trajectory
@@ -65,14 +66,16 @@ def simulate(
     """
     schedule = Schedule(parameters, problem_of(model).parameters, controller)
     dt, substeps = setting_of(controller, "dt", dt), arguments.count("substeps", substeps)
-    times = time_points(arguments.positive("horizon", horizon), dt)
-    step_count(times[-1], dt / substeps, f"With substeps = {substeps}, horizon")
-    plant, start = plant_of(model, "y0", states_at(model, "y0", y0, schedule.of_model(0.0)), times[-1], dt)
+    horizon = arguments.positive("horizon", horizon)
+    step_count(horizon, dt)
+    step_count(horizon, dt / substeps, f"With substeps = {substeps}, horizon")
+    plant, start = plant_of(model, "y0", states_at(model, "y0", y0, schedule.of_model(0.0)), horizon, dt)
     if len(start) != 1:
         raise InputError(f"y0 must be one state, but has shape {start.shape}. Simulate each start in turn.")
-    terminal = TerminalCost(plant, start, times[-1]) if is_finite(controller, times[-1], finite) else None
+    terminal = TerminalCost(plant, start, horizon) if is_finite(controller, horizon, finite) else None
     conditions = Conditions.checked(plant, controller, schedule, noise, seed, sensors)
-    run = closed_loop(plant, controller, start[0], times, conditions, substeps, terminal)
+    full = FullModel(plant, TimeGrid(dt, stop=horizon), terminal, substeps=substeps)
+    run = closed_loop(full, controller, start[0], conditions)
     if isinstance(controller, Controller) and plant.comm.bcast(run.outside):
         controller._warn_outside(plant.comm)
     return run

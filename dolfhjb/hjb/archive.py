@@ -11,31 +11,26 @@ from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.files import as_path, replacing
 from dolfhjb._support.parallel import Comm, SerialComm, on_root
+from dolfhjb.discrete.horizon import Horizon
 from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.parameters import Parameter, Parameters
 from dolfhjb.dynamics.system import ControlSetting
 from dolfhjb.errors import FileError, InputError
 from dolfhjb.hjb.fingerprint import differences, fingerprint
-from dolfhjb.hjb.migrations import MIGRATIONS, with_states_reordered
+from dolfhjb.hjb.migrations import MIGRATIONS, migrated, with_states_reordered
+from dolfhjb.hjb.record import SolveRecord
 from dolfhjb.hjb.request import SavedRequest, SolveRequest
 from dolfhjb.models.base import problem_of
+from dolfhjb.verification.report import Report
 
 FORMAT = "dolfhjb controller"
 FORMAT_VERSION = len(MIGRATIONS) + 1
 
 
-class SolveReport(NamedTuple):
-    """What a solve says of itself: figures for the user, the method's options, and what it needs to go on."""
-
-    statistics: dict[str, Any]
-    options: dict[str, Any]
-    state: dict[str, Any]
-
-
 class Archive(NamedTuple):
     kind: str
     request: SolveRequest | SavedRequest
-    report: SolveReport
+    record: SolveRecord
     arrays: dict[str, Array]
 
 
@@ -47,10 +42,10 @@ def entries_of(archive: Archive) -> dict[str, Array]:
         "method": archive.kind,
         "starts": request.starts,
         "dt": request.dt,
-        "horizon": request.horizon,
-        "finite": request.finite,
+        "horizon": request.horizon.duration,
+        "finite": request.horizon.is_finite,
         "parameter_names": np.array(request.problem.parameters.names, str),
-        "report": json.dumps(archive.report._asdict()),
+        "report": json.dumps(archive.record._asdict() | {"verdict": archive.record.verdict.as_json()}),
         **{f"model_{name}": part for name, part in request.fingerprint.items()},
         **archive.arrays,
     }
@@ -67,7 +62,9 @@ def write_entries(path: Any, entries: dict[str, Any], comm: Comm) -> None:
 
 def archive_of(entries: dict[str, Array], model: bytes | None = None) -> Archive:
     """Raises one of the errors that ``checking_entries`` catches, if they are malformed."""
-    report = SolveReport(**json.loads(str(entries["report"])))
+    entries = migrated(entries)
+    saved = json.loads(str(entries["report"]))
+    record = SolveRecord(**saved | {"verdict": Report.from_json(saved["verdict"])})
     starts = arguments.states("starts", entries["starts"], None)
     dt, horizon = (arguments.positive(name, entries[name]) for name in ("dt", "horizon"))
     found = {name.removeprefix("model_"): part for name, part in entries.items() if name.startswith("model_")}
@@ -80,8 +77,10 @@ def archive_of(entries: dict[str, Array], model: bytes | None = None) -> Archive
         arguments.non_negative("period", period) or None,
         Parameters({str(name): Parameter(*ends) for name, ends in ranges}),
     )
-    request = SavedRequest(problem, starts, dt, horizon, bool(entries.get("finite", False)), found, model)
-    return Archive(str(entries["method"]), request, report, entries)
+    kind = Horizon.of(problem, dt, horizon, bool(entries.get("finite", False)))
+    return Archive(
+        str(entries["method"]), SavedRequest(problem, starts, dt, kind, found, model), record, entries
+    )
 
 
 def read_archive(path: Any, model: Any) -> Archive:
@@ -96,8 +95,11 @@ def read_archive(path: Any, model: Any) -> Archive:
     cure = "Load it with the model it was solved for, or with none; simulate() can then run it on any."
     if names != saved.problem.parameters.names:
         raise InputError(f"{wrong}, with the parameters {saved.problem.parameters.names}. {cure}")
+    duration = saved.horizon.duration
     try:
-        request = SolveRequest.checked(model, saved.starts, saved.dt, saved.horizon, finite=saved.finite)
+        request = SolveRequest.checked(
+            model, saved.starts, saved.dt, duration, finite=saved.horizon.is_finite
+        )
     except InputError as error:
         size = saved.starts.shape[1] - len(names)
         raise InputError(f"{wrong}, with states of size {size}. {cure} ({error})") from error
@@ -106,11 +108,11 @@ def read_archive(path: Any, model: Any) -> Archive:
         different = differences(saved.fingerprint, found)
     if different and entries["format_version"] == 1 and hasattr(model, "_order"):
         order = model._order.as_first_released()
-        if not differences(saved.fingerprint, fingerprint(request.plant, saved.starts, saved.horizon, order)):
+        if not differences(saved.fingerprint, fingerprint(request.plant, saved.starts, duration, order)):
             with checking_entries(path):
                 archive = archive_of(with_states_reordered(entries, *order))
             return archive._replace(
-                request=SolveRequest.checked(model, archive.request.starts, saved.dt, saved.horizon)
+                request=SolveRequest.checked(model, archive.request.starts, saved.dt, duration)
             )
     if different:
         raise InputError(f"{wrong}: they differ in {different}. {cure}")
@@ -164,7 +166,4 @@ def _read_entries(path: Any) -> dict[str, Array]:
     for name, array in entries.items():
         if array.dtype.kind == "f" and not name.startswith("model_") and not np.isfinite(array).all():
             raise _damaged(path, f"{name} holds NaN or infinity")
-    with checking_entries(path):
-        for migrate in MIGRATIONS[int(version) - 1 :]:
-            entries = migrate(entries)
     return entries

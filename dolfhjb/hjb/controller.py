@@ -1,23 +1,24 @@
 """What every feedback controller offers, whichever method made it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.deadline import NEVER, Deadline
 from dolfhjb._support.parallel import Comm, SerialComm, on_root, warn_once
-from dolfhjb.errors import InputError, OutsideGridWarning
-from dolfhjb.hjb.archive import Archive, SolveReport, archive_of, entries_of, write_entries
+from dolfhjb._support.progress import log
+from dolfhjb.errors import ConvergenceWarning, InputError, OutsideGridWarning
+from dolfhjb.hjb.archive import Archive, archive_of, entries_of, write_entries
 from dolfhjb.hjb.fingerprint import differences
+from dolfhjb.hjb.record import Solver, SolveRecord
 from dolfhjb.hjb.request import SavedRequest, SolveRequest
 from dolfhjb.runtime.export import StateLaw, export_c
-
-# A state -> the value and its gradient
-LocalValue = Callable[[Array], tuple[float, Array]]
+from dolfhjb.verification.guide import LocalValue
 
 _DOUBLE, _LATEST = np.dtype(float), float(np.finfo(float).max)
 
@@ -35,28 +36,33 @@ class Controller(ABC):
         Whether its cost ends at the horizon, with the model's ``terminal_cost``.
     statistics : dict
         Figures from the solve, such as ``nodes``, ``gap`` and ``shortfall``.
+    report : Report
+        Each criterion of the verdict, as passed, failed or not measured. ``print`` shows it as a table.
     """
 
-    _kind: ClassVar[str]
-    # Set beside ``solve``: solvers know controllers, and not the other way round.
-    _solve_again: ClassVar[Callable[["Controller", SolveRequest], "Controller"]]
+    #: The class of the method that makes such controllers.
+    _method: ClassVar[type]
 
-    def __init__(self, request: SolveRequest | SavedRequest, report: SolveReport) -> None:
-        self._request, self._warned = request, False
-        problem, self._parameters, self._warned_of_range = request.problem, request.problem.parameters, False
+    def __init__(self, request: SolveRequest | SavedRequest, record: SolveRecord) -> None:
+        self._request = request
+        self._parameters = request.problem.parameters
         self._size = request.starts.shape[1] - len(self._parameters)
-        self._limited = request.finite or (problem.time_dependent and problem.period is None)
-        self._shape, self._needs_time = (self._size,), problem.time_dependent or request.finite
+        self._shape = (self._size,)
+        self._limited = not request.horizon.repeats
+        self._needs_time = not request.horizon.is_stationary
+        self._warned = False
+        self._warned_of_range = False
+        self._record = record
         self.dt = request.dt
-        self.horizon = request.horizon
-        self.finite = request.finite
-        self.statistics = report.statistics
-        self._options, self._state = report.options, report.state
+        self.horizon = request.horizon.duration
+        self.finite = request.horizon.is_finite
+        self.report = record.verdict
+        self.statistics = record.statistics
 
     @property
     def converged(self) -> bool:
-        """Whether the solver reached its tolerance. If not, ``statistics["shortfall"]`` says why."""
-        return not self.statistics["shortfall"]
+        """Whether every criterion of ``report`` has passed. If not, ``statistics["shortfall"]`` says why."""
+        return self.report.passed
 
     def __call__(self, y: Any, t: Any = None, **parameters: Any) -> Array:
         """The control at a state (d,), or at a batch (n, d). Local.
@@ -94,7 +100,7 @@ class Controller(ABC):
             raise InputError(
                 f"The model has changed since the solve, in {changed}. Undo that, or solve anew."
             )
-        return Controller._solve_again(self, request.including(added.starts))
+        return self._solved(request.including(added.starts), self._method(**self._record.options), self)
 
     def save(self, path: Any) -> None:
         """Write one ``.npz`` file, which replaces ``path`` only once it is complete. Collective."""
@@ -126,6 +132,60 @@ class Controller(ABC):
         vars(self).update(vars(self.restored(archive_of(**state))))
 
     @classmethod
+    def _solved(
+        cls,
+        request: SolveRequest,
+        method: Any,
+        earlier: "Controller | None",
+        checkpoint: Any = None,
+        deadline: Deadline = NEVER,
+    ) -> "Controller":
+        """Run the method's solver, going on from ``earlier`` if that is given. Collective."""
+        _ = request.fingerprint  # now, as the user may change an array model before saving its controller
+        log(request.comm, "solving: %d unknowns, %d starts", request.plant.size, len(request.starts))
+        # The matrices are too small to gain from threads. Trial points overflow, and are then rejected.
+        with threadpool_limits(1), np.errstate(all="ignore"):
+            solver = cls._solver(request, method, earlier, deadline)
+
+            def best_so_far() -> Controller:
+                result = solver.result()
+                assert result
+                law, record = result
+                statistics = record.statistics | {"shortfall": record.verdict.failure_reason}
+                return cls._of(request, law, record._replace(statistics=statistics))
+
+            def save() -> None:
+                if checkpoint is not None:
+                    best_so_far().save(checkpoint)
+
+            try:
+                solver.solve(after_round=save)
+            except KeyboardInterrupt:
+                # The other ranks may be anywhere, so rank 0 writes without them.
+                if checkpoint is not None and request.comm.rank == 0 and solver.result():
+                    write_entries(checkpoint, best_so_far()._entries(), SerialComm())
+                raise
+        save()
+        controller = best_so_far()
+        log(request.comm, "solved: %r, %s", controller, controller.report.failure_reason or "converged")
+        if not controller.converged:
+            message = (
+                f"The solve did not converge, and returns its best law. {controller.report.failure_reason}"
+            )
+            warn_once(request.comm, message, ConvergenceWarning)
+        return controller
+
+    @classmethod
+    @abstractmethod
+    def _solver(cls, request: SolveRequest, method: Any, earlier: Any, deadline: Deadline) -> Solver:
+        """The solver that makes such controllers."""
+
+    @classmethod
+    @abstractmethod
+    def _of(cls, request: SolveRequest, law: Any, record: SolveRecord) -> "Controller":
+        """The controller for a result of that solver."""
+
+    @classmethod
     @abstractmethod
     def restored(cls, archive: Archive) -> "Controller":
         """Raises ValueError, or a LookupError, if the arrays are malformed."""
@@ -135,12 +195,13 @@ class Controller(ABC):
         """What C needs."""
 
     def _entries(self) -> dict[str, Array]:
-        report = SolveReport(self.statistics, self._options, self._state)
-        return entries_of(Archive(self._kind, self._request, report, self._arrays()))
+        return entries_of(Archive(self._method.__name__, self._request, self._record, self._arrays()))
 
     def __repr__(self) -> str:
         nodes = self.statistics["nodes"]
-        return f"<{self._kind} controller: {nodes} nodes, dt={self.dt:g}, horizon={self.horizon:g}>"
+        return (
+            f"<{self._method.__name__} controller: {nodes} nodes, dt={self.dt:g}, horizon={self.horizon:g}>"
+        )
 
     @abstractmethod
     def _answer(self, y: Array, t: Array, with_value: bool = False) -> tuple[Array, Array, Array]:
@@ -169,9 +230,9 @@ class Controller(ABC):
             return not self._needs_time
         return isinstance(t, (float, int)) and 0.0 <= t <= (self.horizon if self._limited else _LATEST)
 
-    def _law(self, y: Array, t: float, runs: Array) -> Array:
-        """The controller as ``roll_out`` takes it, unchecked."""
-        return self._answer(y, np.full(len(y), t))[0]
+    def _controls(self, y: Array, t: Array) -> Array:
+        """For a batch of states that end in their parameters, unchecked."""
+        return self._answer(y, t)[0]
 
     def _with_parameters(self, states: Array, values: dict[str, Any]) -> Array:
         whole = self._parameters.appended(states, values)

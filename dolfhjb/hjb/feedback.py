@@ -1,31 +1,57 @@
 """A grid of nodes with the basis in which they live."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.quadratic import Quadratic
+from dolfhjb.discrete.rollout import StateFeedback
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.runtime.nodes import NodeGrid
-
-# (states in a basis, their times) -> controls
-ReducedLaw = Callable[[Array, Array], Array]
+from dolfhjb.verification.guide import LocalValue
 
 
 class Feedback(NamedTuple):
+    """The law for full states. It is a ``Guide`` of the verdict."""
+
     basis: Basis
     grid: NodeGrid
+
+    @property
+    def projection(self) -> Array:
+        return self.basis.duals
+
+    @property
+    def origin(self) -> Array:
+        return self.basis.origin
 
     def controls(self, y: Array, t: Array) -> Array:
         return self.grid.controls(self.basis.coordinates(y), t)[0]
 
-    def value(self, y: Array, t: float) -> float:
-        return float(self.grid.values(self.basis.coordinates(y[None]), np.array([t]))[0][0])
+    def values(self, y: Array, t: Array) -> Array:
+        return self.grid.values(self.basis.coordinates(y), t)[0]
 
-    def in_basis(self, other: Basis) -> ReducedLaw:
+    def control_models(self, z: Array, t: Array) -> tuple[Array, ...]:
+        return self.grid.control_models(np.ascontiguousarray(z), t)
+
+    def local_value(self, y: Array, t: float) -> LocalValue:
+        near = value_near(self.grid, self.basis.coordinates(y), t)
+
+        def local(state: Array) -> tuple[float, Array]:
+            here = near.at(self.basis.coordinates(state))
+            return here.value, here.costate @ self.basis.duals
+
+        return local
+
+    def in_basis(self, other: Basis) -> StateFeedback:
         """The same law, for coordinates in another basis."""
         if other is self.basis:
             return lambda z, t: self.grid.controls(np.ascontiguousarray(z), t)[0]
         matrix, offset = other.change_to(self.basis)
         return lambda z, t: self.grid.controls(z @ matrix + offset, t)[0]
+
+
+def value_near(grid: NodeGrid, z: Array, t: float) -> Quadratic:
+    value, costate = grid.values(z[None].copy(), np.array([t]))
+    return Quadratic(z, value[0], costate[0], grid.hessian(z, t))

@@ -5,6 +5,7 @@ import json
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb.verification.report import Criterion, Report, Result
 
 
 def from_version_1(entries: dict[str, Array]) -> dict[str, Array]:
@@ -22,6 +23,24 @@ def from_version_1(entries: dict[str, Array]) -> dict[str, Array]:
     }
 
 
+def from_version_2(entries: dict[str, Array]) -> dict[str, Array]:
+    """It held no criteria, only a sentence on what fell short."""
+    record = json.loads(str(entries["report"]))
+    shortfall = str(record["statistics"]["shortfall"])
+    result = Result.FAILED if shortfall else Result.PASSED
+    criterion = Criterion("checks of an earlier release", result, reason=shortfall and f"{shortfall}.")
+    runs = "Give the file to solve as its checkpoint, or call refine, for a verdict by the present criteria."
+    record["verdict"] = Report((criterion,), runs).as_json()
+    return entries | {"report": np.array(json.dumps(record))}
+
+
+def migrated(entries: dict[str, Array]) -> dict[str, Array]:
+    """The entries of a file or of a pickle, in the present format. They keep their number of the version."""
+    for migrate in MIGRATIONS[int(entries["format_version"]) - 1 :]:
+        entries = migrate(entries)
+    return entries
+
+
 def with_states_reordered(entries: dict[str, Array], places: Array, signs: Array) -> dict[str, Array]:
     """Entry i of each state moves to places[i], times its sign.
 
@@ -34,4 +53,4 @@ def with_states_reordered(entries: dict[str, Array], places: Array, signs: Array
 
 
 #: Entry i takes version i + 1 to the next.
-MIGRATIONS = [from_version_1]
+MIGRATIONS = [from_version_1, from_version_2]

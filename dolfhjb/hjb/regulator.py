@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.ddp.quadratics import Quadratic
+from dolfhjb.discrete.quadratic import Quadratic
 from dolfhjb.dynamics.differences import difference_jacobian
 from dolfhjb.dynamics.scales import Scales, balanced
 from dolfhjb.dynamics.system import Dynamics, Points, ReducedSystem, System

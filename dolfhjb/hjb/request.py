@@ -10,22 +10,23 @@ import numpy as np
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, SerialComm
+from dolfhjb.discrete.horizon import Horizon
+from dolfhjb.discrete.time_grid import step_count
 from dolfhjb.dynamics.system import ControlSetting
 from dolfhjb.errors import InputError
 from dolfhjb.hjb.fingerprint import fingerprint, probe_states
 from dolfhjb.models.plant import Plant, plant_of
-from dolfhjb.models.rollout import step_count
 from dolfhjb.models.terminal import TerminalCost
 
 
 @dataclass(frozen=True, eq=False)
 class SolveRequest:
+    """``dt`` is the user's time step. The solver's, which may differ slightly, is that of the horizon."""
+
     plant: Plant
     starts: Array
     dt: float
-    horizon: float
-    #: Whether the cost ends at the horizon.
-    finite: bool = False
+    horizon: Horizon
 
     @staticmethod
     def checked(
@@ -40,7 +41,9 @@ class SolveRequest:
             )
         plant, starts = plant_of(model, name, starts, horizon, dt)
         plant.try_step(starts, dt)
-        return SolveRequest(plant, starts[:0], dt, horizon, finite).including(starts)
+        return SolveRequest(plant, starts[:0], dt, Horizon.of(plant.problem, dt, horizon, finite)).including(
+            starts
+        )
 
     @property
     def problem(self) -> ControlSetting:
@@ -63,7 +66,7 @@ class SolveRequest:
     @cached_property
     def fingerprint(self) -> dict[str, Array]:
         """The model as it was when this was first read. Collective."""
-        found = fingerprint(self.plant, self.starts, self.horizon)
+        found = fingerprint(self.plant, self.starts, self.horizon.duration)
         if self.terminal:
             with self.plant.guard():
                 found["terminal_cost"] = self.terminal.values(probe_states(self.plant, self.starts))[:, None]
@@ -72,7 +75,9 @@ class SolveRequest:
     @cached_property
     def terminal(self) -> TerminalCost | None:
         """Collective."""
-        return TerminalCost(self.plant, self.starts, self.horizon) if self.finite else None
+        return (
+            TerminalCost(self.plant, self.starts, self.horizon.duration) if self.horizon.is_finite else None
+        )
 
     def including(self, starts: Array) -> "SolveRequest":
         """The same request with more starts. Repeated ones count once."""
@@ -87,8 +92,7 @@ class SavedRequest:
     problem: ControlSetting
     starts: Array
     dt: float
-    horizon: float
-    finite: bool
+    horizon: Horizon
     fingerprint: dict[str, Array]
     model: bytes | None = None
     comm = SerialComm()
@@ -100,7 +104,11 @@ class SavedRequest:
                 f"{purpose} needs the model, which this law is without. Use dolfhjb.load(path, model)."
             )
         return SolveRequest.checked(
-            pickle.loads(self.model), self.starts, self.dt, self.horizon, finite=self.finite
+            pickle.loads(self.model),
+            self.starts,
+            self.dt,
+            self.horizon.duration,
+            finite=self.horizon.is_finite,
         )
 
     def pickled_model(self) -> bytes | None:

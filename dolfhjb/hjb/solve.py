@@ -3,33 +3,26 @@
 from dataclasses import asdict
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from dolfhjb._support import arguments
-from dolfhjb._support.deadline import NEVER, Deadline
+from dolfhjb._support.deadline import Deadline
 from dolfhjb._support.files import as_path, require_writable
-from dolfhjb._support.parallel import on_root, warn_once
-from dolfhjb._support.progress import log
-from dolfhjb.errors import ConvergenceWarning, InputError
+from dolfhjb._support.parallel import on_root
+from dolfhjb.errors import InputError
 from dolfhjb.hjb.archive import checking_entries, read_archive
 from dolfhjb.hjb.controller import Controller
 from dolfhjb.hjb.estimation.archive import saved_estimator
 from dolfhjb.hjb.estimation.law import OutputFeedback
 from dolfhjb.hjb.paper.controller import ShepardController
 from dolfhjb.hjb.paper.method import ShepardIteration
-from dolfhjb.hjb.paper.solver import ShepardSolver
 from dolfhjb.hjb.quadratic.controller import QuadraticController
 from dolfhjb.hjb.quadratic.method import QuadraticShepard
-from dolfhjb.hjb.quadratic.solver import QuadraticSolver
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.base import ControlledModel, problem_of
 from dolfhjb.models.checks.unused_parts import warn_of_unused_parts
 from dolfhjb.models.plant import user_states
 
-# For each name in a file: the method, its solver and its controller.
-_METHODS: dict[str, tuple[Any, Any, Any]] = {
-    "QuadraticShepard": (QuadraticShepard, QuadraticSolver, QuadraticController),
-    "ShepardIteration": (ShepardIteration, ShepardSolver, ShepardController),
+_CONTROLLERS: dict[str, type[Controller]] = {
+    kind._method.__name__: kind for kind in (QuadraticController, ShepardController)
 }
 
 
@@ -66,7 +59,8 @@ def solve(
     method : QuadraticShepard or ShepardIteration, optional
         By default the first.
     checkpoint : path, optional
-        Gets the controller after every round. The same call goes on from there, on any number of ranks.
+        Gets the controller after every round, and at Ctrl-C. The same call goes on from there, on any number
+        of ranks, and ends with a new verdict.
     time_limit : float, optional
         After so many seconds the best controller so far is returned, unconverged.
     finite : bool
@@ -75,12 +69,12 @@ def solve(
     Returns
     -------
     Controller
-        ``converged`` tells whether it passed its test on the full model.
+        ``converged`` tells whether it passed every criterion of its ``report``.
 
     Warns
     -----
     ConvergenceWarning
-        If it did not, with the cause and what to change.
+        If it did not: which criterion failed, from which state, whether that matters, and what to change.
     """
     deadline = Deadline(None if time_limit is None else arguments.positive("time_limit", time_limit))
     method = QuadraticShepard() if method is None else method
@@ -90,7 +84,7 @@ def solve(
         )
     starts = problem_of(model).parameters.spread_over(user_states(model, "starts", starts))
     request, earlier = SolveRequest.checked(model, starts, dt, horizon, finite=finite), None
-    warn_of_unused_parts(request.plant, request.starts, request.horizon, request.finite)
+    warn_of_unused_parts(request.plant, request.starts, request.horizon.duration, request.horizon.is_finite)
     if checkpoint is not None:
         on_root(request.plant.comm, lambda: require_writable(checkpoint))
         if on_root(request.plant.comm, as_path(checkpoint).exists):
@@ -100,7 +94,8 @@ def solve(
                     f"checkpoint {checkpoint} holds an output-feedback law. Choose another path."
                 )
             _require_same_solve(checkpoint, earlier, request, method)
-    return _run(request, method, earlier, checkpoint, deadline)
+    kind = next(kind for kind in _CONTROLLERS.values() if isinstance(method, kind._method))
+    return kind._solved(request, method, earlier, checkpoint, deadline)
 
 
 def load(path: Any, model: ControlledModel | None = None) -> Any:
@@ -123,57 +118,24 @@ def load(path: Any, model: ControlledModel | None = None) -> Any:
             f"{path} holds a ShepardIteration controller, which takes trial steps, and so"
         )
     with checking_entries(path):
-        method, _, kind = _METHODS[archive.kind]
-        method(**archive.report.options)
+        kind = _CONTROLLERS[archive.kind]
+        kind._method(**archive.record.options)
         controller = kind.restored(archive)
         saved = saved_estimator(controller, archive.arrays)
     return OutputFeedback.restored(controller, *saved) if saved else controller
 
 
-def _run(
-    request: SolveRequest,
-    method: Any,
-    earlier: Controller | None,
-    checkpoint: Any = None,
-    deadline: Deadline = NEVER,
-) -> Controller:
-    solver = next(solver for kind, solver, _ in _METHODS.values() if isinstance(method, kind))
-    if earlier is not None and earlier.converged and len(earlier._request.starts) == len(request.starts):
-        return earlier
-
-    def after_round(so_far: Controller) -> None:
-        if checkpoint is not None:
-            so_far.save(checkpoint)
-
-    _ = request.fingerprint  # now, as the user may change an array model before saving its controller
-    with threadpool_limits(1):  # the matrices are too small to gain from threads
-        log(request.plant.comm, "solving: %d unknowns, %d starts", request.plant.size, len(request.starts))
-        controller = solver(request, method, earlier, deadline).solve(after_round)
-    log(request.plant.comm, "solved: %r, %s", controller, controller.statistics["shortfall"] or "converged")
-    if not controller.converged:
-        shortfall = controller.statistics["shortfall"]
-        message = f"The solve did not converge, and returns its best controller: {shortfall}."
-        warn_once(request.plant.comm, message, ConvergenceWarning)
-    return controller
-
-
-def _solve_again(controller: Controller, request: SolveRequest) -> Controller:
-    return _run(request, _METHODS[controller._kind][0](**controller._options), controller)
-
-
-Controller._solve_again = _solve_again
-
-
 def _require_same_solve(path: Any, earlier: Controller, request: SolveRequest, method: Any) -> None:
-    old, kind = earlier._request, _METHODS[earlier._kind][0]
+    old = earlier._request
+    kind = earlier._method
     effort = {name: value for name, value in asdict(method).items() if name == "max_rounds"}
     same = {
-        "method": isinstance(method, kind) and kind(**earlier._options | effort) == method,
+        "method": isinstance(method, kind) and kind(**earlier._record.options | effort) == method,
         "starts": old.starts.shape == request.starts.shape
         and abs(old.starts - request.starts).max() <= 1e-9 * abs(old.starts).max(),
         "dt": old.dt == request.dt,
-        "horizon": old.horizon == request.horizon,
-        "finite": old.finite == request.finite,
+        "horizon": old.horizon.duration == request.horizon.duration,
+        "finite": old.horizon.is_finite == request.horizon.is_finite,
     }
     if different := [name for name, equal in same.items() if not equal]:
         raise InputError(

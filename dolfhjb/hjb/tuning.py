@@ -7,20 +7,12 @@ Where a threshold can follow from the method's ``tolerance`` it does, and the fa
 
 #: The solve goes on while a gap is larger than this. The tolerance itself is for the mean.
 WORST_GAP_AIMED_AT = 4.0
-#: From a given start, a gap larger than this is a failure.
-WORST_GAP_ALLOWED = 8.0
-#: Where the optimal control jumps, this share of all states will always fall on the wrong side.
-SHARE_BESIDE_JUMPS = 0.003
-#: In many dimensions the gaps have a long tail. Of the fresh states, this share may lose more than so much.
-TAIL_SHARE, TAIL_GAP = 0.01, 20.0
 #: The share of a run's cost that a basis may miss. The gap that this causes is of the same order.
 BASIS_ERROR = 0.1
 #: From fresh states it may miss so many times more, or no basis would ever do.
 FRESH_SLACK = 10.0
 #: Below this tolerance, the errors of time stepping would decide on bases and path lengths.
 FINEST_TOLERANCE = 1e-5
-#: How far the value may be from the full model's cost, whatever the tolerance, before it counts as wrong.
-MISMATCH_ALLOWED = 0.02
 #: Costs below this share of a typical run's are at rest, and errors in them count against that share.
 AT_REST = 1e-3
 
@@ -55,6 +47,8 @@ UNDERCUT = 0.01
 EXACT_LAW_EXCESS, EXACT_LAW_ROUNDS = 4.0, 3
 #: And at once if the Hessians on one path have so many entries, as for a wave that hardly decays.
 EXACT_LAW_ENTRIES = 300_000
+#: The fresh states of a round, all of which are optimised.
+EXACT_LAW_SCREENED = 12
 #: The most future controls whose bounds it heeds. It keeps a dense matrix of this order.
 MAX_PLANNED_CONTROLS = 1200
 #: It heeds them so many times as long as they bound any optimal path that is known.
@@ -91,6 +85,15 @@ PROGRESS = 0.8
 DETOUR_STEPS = (10, 40)
 #: Detours multiply the closed loops to be run, which only so small a reduced model can afford.
 DETOURS_UP_TO = 12
+#: The share of a fresh state's size by which it leaves the span of the basis and the starts.
+OUTSIDE_SPAN = 0.03
+
+# --- Several starts for the optimal paths
+
+#: Constant controls are tried from so many of the starts, and from the others only if one of these gains.
+MULTISTART_PROBES = 4
+#: Above this size of the basis, only so many of the cheapest constant controls are optimised.
+MULTISTART_ALL_UP_TO, MULTISTART_GUESSES = 24, 2
 
 # --- Costly models: nonlinear, with so large a basis that a path takes seconds (``Integrator.is_costly``)
 
@@ -123,10 +126,8 @@ DRIFT = 0.1
 
 #: Entries of float64 that a batch of paths may hold.
 ENTRIES_AT_ONCE = 20_000_000
-#: And a batch of runs of the full model, over all ranks. Its solves and products gain much from a batch.
-FULL_ENTRIES_AT_ONCE = 100_000_000
 MAX_NODE_BYTES = 1e9
 #: Unknowns from which runs of the full model take most of the time, and so are kept few.
 LARGE_MODEL = 1000
-#: Unknowns up to which compiled steps of the full model, with dense matrices, may be the faster.
-COMPILED_UP_TO = 160
+#: Unknowns up to which a step of many more runs side by side takes hardly longer.
+SMALL_MODEL = 32

@@ -8,9 +8,9 @@ import scipy.linalg
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
+from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.dynamics.system import Points
 from dolfhjb.reduction.basis import WHOLE, Basis
-from dolfhjb.reduction.snapshots import Snapshots
 
 
 def at_fixed_parameters(

@@ -16,6 +16,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import on_root
+from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.newton import state_of_rest
 from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
@@ -28,7 +29,6 @@ from dolfhjb.reduction.parametric_projection import (
     with_parameter_vectors,
     without_parameters,
 )
-from dolfhjb.reduction.snapshots import Snapshots
 from dolfhjb.reduction.stability import HARMLESS_GROWTH, QUICK_DENSE_SIZE, Linearisation
 
 T = TypeVar("T")
@@ -215,5 +215,5 @@ class Reducer:
         sizes[len(sizes) - self._fixed :] = 1.0
         for field in self._scales.fields or ():
             sizes[field] = sizes[field].max()
-        sizes = np.maximum(sizes, 0.01 * sizes.max() or 1.0) * self._scales.state
+        sizes = np.maximum(sizes, 0.01 * min(sizes.max(), 1.0) or 1.0) * self._scales.state
         return Basis(np.diag(sizes), np.diag(1 / sizes), origin, np.ones(len(sizes)), WHOLE)

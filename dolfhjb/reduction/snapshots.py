@@ -1,30 +1,11 @@
-"""States and costates along runs of the full model, and what both decompositions do with them."""
-
-from typing import NamedTuple
+"""What both decompositions do with the snapshots of the full model."""
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
+from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.dynamics.scales import NEGLIGIBLE
-from dolfhjb.dynamics.system import Points
-
-
-class Snapshots(NamedTuple):
-    """Points of one run, the gradient of its cost by each of their states, and how much the run counts.
-
-    States and costates are this rank's parts of them, by the system's partition.
-    """
-
-    points: Points
-    costates: Array
-    weight: float = 1.0
-
-
-def snapshot_steps(steps: int, count: int) -> Array:
-    """At most ``count`` of a run's steps, more densely at first. They are uneven, so no wave is aliased."""
-    shares = (np.arange(count) + 0.618 * np.arange(count) % 1) / count
-    return np.unique((steps * shares**2).astype(int))
 
 
 def normalised(parts: list[Array], sizes: Array, runs: list[Snapshots]) -> Array:

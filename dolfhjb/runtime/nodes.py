@@ -53,6 +53,14 @@ class Layout(NamedTuple):
     metric: Array
     radius: float
 
+    @property
+    def is_stationary(self) -> bool:
+        return self.cycle == 1
+
+    @property
+    def repeats(self) -> bool:
+        return self.cycle > 0
+
 
 class NodeGrid:
     """Nodes, sorted for searching. It does not change.

@@ -10,10 +10,11 @@ from condensed_optimum import condensed_optimum
 
 from dolfhjb.ddp.descent import optimise
 from dolfhjb.ddp.expansion import Expansion
+from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.ddp.interior_point import Subproblem
-from dolfhjb.ddp.quadratics import Quadratic
 from dolfhjb.ddp.riccati import sweep_hessians, sweep_vectors
-from dolfhjb.ddp.rollouts import Integrator, follow
+from dolfhjb.discrete.quadratic import Quadratic
+from dolfhjb.discrete.rollout import constant_law, rollout
 from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.system import ControlSetting, Points, ReducedSystem
 
@@ -174,7 +175,7 @@ def ddp(starts):
     samples = Points(np.array([START, -START]), np.array([BOX.lower, BOX.upper]), np.zeros(2))
     system.set_scales(samples, control=np.ones(1))
     integrator = Integrator(system, DT)
-    guesses = follow(integrator, lambda z, t: np.zeros((len(z), 1)), np.array(starts), 0, LENGTH)
+    guesses = rollout(integrator, constant_law(np.zeros((len(starts), 1))), np.array(starts), LENGTH)
     return optimise(integrator, [guess._replace(end=END) for guess in guesses])
 
 
@@ -184,6 +185,11 @@ def scipy_optimum(start, steps=LENGTH):
 
     setting = {"dt": DT, "steps": steps, "discount": DISCOUNT, "substeps": 2, "terminal": terminal}
     return condensed_optimum(oscillator, running_cost, start, BOX, **setting)
+
+
+def test_ddp_has_not_converged_if_its_interior_point_method_ran_out_of_iterations(monkeypatch):
+    monkeypatch.setattr("dolfhjb.ddp.interior_point._MAX_ITERATIONS", 2)
+    assert not ddp([START])[0].converged
 
 
 def test_ddp_finds_the_optimum_from_each_start():

@@ -4,13 +4,9 @@ import scipy.linalg
 import scipy.optimize
 import seeded_problems
 import van_der_pol
-from problems import ChebyshevBurgers, Linear, Tracking
+from problems import Linear, Tracking
 
 import dolfhjb
-from dolfhjb.dynamics.system import Points
-from dolfhjb.evaluation.held_runs import AffineLaw, HeldRuns
-from dolfhjb.hjb.request import SolveRequest
-from dolfhjb.hjb.validation.compiled_plant import compiled_plant
 
 
 def test_the_open_loop_optimum_equals_a_search_without_gradients():
@@ -25,25 +21,6 @@ def test_the_open_loop_optimum_equals_a_search_without_gradients():
         assert found.cost == pytest.approx(expected.fun, rel=1e-6)
         assert found.u[:, 0] == pytest.approx(expected.x, abs=2e-3)
     assert found.u.max() == 1.5
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("size", [6, 14])
-def test_compiled_shots_equal_the_plants_own_around_a_short_step(size):
-    model, random = ChebyshevBurgers(size), np.random.default_rng(0)
-    model.discount, times = 0.7, np.append(0.002 * np.arange(6), 0.011 + 0.002 * np.arange(5))
-    y, u = random.uniform(-1, 1, (10, size)), random.uniform(-1, 1, (10, 1))
-    plant = SolveRequest.checked(model, y[0], 0.002, 1).plant
-    compiled = compiled_plant(plant, Points(y, u, times[:-1]), 0.002)
-    assert compiled
-    both, law = (HeldRuns(plant, times, compiled, 0.002), HeldRuns(plant, times)), AffineLaw(u, y[:1])
-    (shot, gradient), (own, own_gradient) = (runs.shoot(y[0], u, lambda y: (y @ y, 2 * y)) for runs in both)
-    assert shot.total == pytest.approx(own.total, rel=1e-5)
-    assert gradient == pytest.approx(own_gradient, rel=1e-3, abs=1e-7)
-    assert both[0].affine_loop(law, y[0])[1] == pytest.approx(both[1].affine_loop(law, y[0])[1], abs=1e-5)
-    assert both[0].confirms(shot)
-    model.second *= 1.01
-    assert not both[0].confirms(shot)
 
 
 def test_the_open_loop_optimum_of_an_unstable_model_is_the_riccati_value():

@@ -55,6 +55,36 @@ def test_a_solve_may_be_cut_short_at_any_point(monkeypatch, tmp_path):
         assert dolfhjb.simulate(model, controller, start, **settings).cost < free
 
 
+@pytest.mark.serial
+def test_the_time_limit_ends_each_stage_within_a_few_readings_of_the_clock(monkeypatch):
+    model, x = heat(20, bound=3.0, discount=0.5)
+    model.rhs = lambda y, u, t: Linear.rhs(model, y, u, t) - y**3
+    for limit in (30, 100, 300, 600):
+        readings = tick(monkeypatch, deadline, 1.0)
+        with pytest.warns(dolfhjb.ConvergenceWarning, match="time_limit"):
+            controller = dolfhjb.solve(model, np.sin(np.pi * x), dt=0.05, horizon=30, time_limit=limit)
+        assert next(readings) < limit + 5
+        assert "not measured" in str(controller.report)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("calls", [1, 40])
+def test_ctrl_c_leaves_the_best_law_so_far_in_the_checkpoint(calls, monkeypatch, tmp_path):
+    count = itertools.count()
+
+    def interrupt(self, comm=None):
+        if self._is_armed and next(count) >= calls:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(deadline.Deadline, "check", interrupt)
+        solve(checkpoint=tmp_path / "law.npz")
+    saved = dolfhjb.load(tmp_path / "law.npz")
+    assert "unfinished" in saved.statistics["shortfall"]
+    assert saved([1, 0]) == pytest.approx(solve()([1, 0]), abs=0.05)
+    assert solve(checkpoint=tmp_path / "law.npz").converged
+
+
 @pytest.mark.parametrize("limit", [0, -1.0, np.nan, "1 h"])
 def test_a_bad_time_limit_is_refused(limit):
     with pytest.raises(dolfhjb.InputError, match="time_limit"):

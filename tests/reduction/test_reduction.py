@@ -8,11 +8,11 @@ from problems import Linear
 from seeded_problems import LinearQuadratic
 
 import dolfhjb
+from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.dynamics.system import Points
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.reduction.basis import BALANCED, GALERKIN
 from dolfhjb.reduction.reducer import Reducer
-from dolfhjb.reduction.snapshots import Snapshots
 
 pytestmark = pytest.mark.serial
 

@@ -41,10 +41,9 @@ def tracking():
 def pendulum():
     controller = dolfhjb.solve(Pendulum(), [[1.0, 0.0], [-1.0, 0.0]], dt=0.1, horizon=5)
     solution = controller._solution._replace(grid=with_trend(controller._grid))
-    report = dolfhjb.hjb.archive.SolveReport(controller.statistics, controller._options, controller._state)
     return (
         Pendulum(),
-        type(controller)(controller._request, solution, report),
+        type(controller)(controller._request, solution, controller._record),
         np.array([0.8, 0.1]),
         {"matrix": [[1, 0]]},
     )

@@ -7,12 +7,12 @@ import pytest
 import scipy.interpolate
 import scipy.linalg
 import ufl
+from dolfhjb.ddp.rollouts import Integrator
 from dolfinx import mesh
 from mpi4py import MPI
 
 import dolfhjb
 from dolfhjb.ddp.expansion import expand
-from dolfhjb.ddp.rollouts import Integrator
 from dolfhjb.dynamics.system import Points
 from dolfhjb.fem import compat
 from dolfhjb.models.plant import plant_of

@@ -7,15 +7,16 @@ from exact_optimum import SampledProblem
 from problems import Linear, heat
 
 import dolfhjb
+from dolfhjb.discrete.time_grid import TimeGrid
+from dolfhjb.hjb import tuning
 from dolfhjb.hjb.feedback import Feedback
 from dolfhjb.hjb.quadratic.nominal import NominalPaths, ReducedBlowUp
+from dolfhjb.hjb.quadratic.rounds.closed_loops import ClosedLoops
 from dolfhjb.hjb.request import SolveRequest
-from dolfhjb.hjb.validation.adjoint import linearise
-from dolfhjb.hjb.validation.full_runs import FullModel, Settling
-from dolfhjb.hjb.validation.settling import endless_cost, has_settled
-from dolfhjb.hjb.validation.verdict import ADJOINT, Trial, judge
+from dolfhjb.models.full_model import FullModel
 from dolfhjb.reduction.basis import MAX_SIZE, WHOLE, Basis
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
+from dolfhjb.verification.verdict import DESCENT, Behaviour, Expectation, Trials, Verifier
 
 pytestmark = pytest.mark.serial
 
@@ -28,7 +29,7 @@ def sampled(model):
     return SampledProblem(model.a, model.b, np.eye(2) / 2, model.weight / 2, dt=DT, discount=model.discount)
 
 
-def finding(model, factor, rivals=None, stiffening=1.0):
+def measured(model, factor, baselines=None, stiffening=1.0):
     """The verdict on ``factor`` times the optimal gain, by a law that takes itself for optimal."""
     exact, zero, eye = sampled(model), np.zeros(2), np.eye(2)
     whole = exact.weight + exact.decay * exact.transition.T @ exact.riccati @ exact.transition
@@ -36,10 +37,11 @@ def finding(model, factor, rivals=None, stiffening=1.0):
     coupling = -factor * hessian @ exact.gain
     node = (0, zero, 0.0, zero, 2 * exact.riccati, zero[:1], hessian, coupling, coupling)
     grid = NodeGrid(Nodes(*(np.array([part]) for part in node)), Layout(DT, 1, eye, 10.0), model.controls)
-    full = FullModel(SolveRequest.checked(model, START, DT, 1.0).plant, DT, 1)
+    request = SolveRequest.checked(model, START, DT, 1.0)
     law = Feedback(Basis(eye, eye, zero, np.ones(2), WHOLE), grid)
-    trial = Trial(START[None], np.zeros(1, int), np.array([600]), np.array([1e-3]))
-    return judge(full, law, rivals or {}, trial, Settling(40, 40, TOLERANCE, 1e-3), 4)[0]
+    expected = Expectation(cost=1.0, settling_steps=40, length=80)
+    verifier = Verifier(FullModel(request.plant, TimeGrid(DT)), request.horizon, expected, TOLERANCE)
+    return verifier.measure(law, baselines or {}, Trials(START[None], np.zeros(1, int), np.array([1e-3])))[0]
 
 
 def true_gap(model, factor):
@@ -51,61 +53,39 @@ def true_gap(model, factor):
 @pytest.mark.parametrize("discount", [0.0, 0.3])
 def test_the_optimal_law_passes_at_its_true_cost(discount):
     model = Linear(discount=discount)
-    found = finding(model, 1.0, {"no control": lambda y, t: 0 * y[:, :1]})
-    assert found.settled
+    found = measured(model, 1.0, {"no control": lambda y, t: 0 * y[:, :1]})
+    assert found.behaviour is Behaviour.SETTLED
     assert found.cost == pytest.approx(sampled(model).optimum(START).cost, rel=TOLERANCE)
     assert max(found.gap, found.mismatch) < TOLERANCE
 
 
 @pytest.mark.parametrize("factor", [0.7, 0.9, 1.2, 2.0])
 def test_the_adjoint_alone_finds_the_gap_of_a_detuned_law(factor):
-    found, expected = finding(Linear(), factor), true_gap(Linear(), factor)
-    assert found.beaten_by == ADJOINT
-    assert expected / 2 < found.gap < 2 * expected
+    found, expected = measured(Linear(), factor), true_gap(Linear(), factor)
+    assert found.beaten_by == DESCENT
+    assert found.gap == pytest.approx(expected, rel=0.15)
 
 
-def test_only_runs_for_the_adjoint_keep_their_steps_and_it_is_the_same_without_them():
-    full = FullModel(SolveRequest.checked(Linear(), START, DT, 1.0).plant, DT, 1)
-    kept, bare = (
-        full.run(lambda k, _, y, t: 0.1 * y[:, :1], START[None], 0, 5, for_adjoint=keep)
-        for keep in (True, False)
-    )
-    assert (len(kept[0].steps), len(bare[0].steps)) == (5, 0)
-    one, other = (linearise(full, None, runs, 2)[0].gradients for runs in (kept, bare))
-    assert one.all()
-    assert other == pytest.approx(one, rel=1e-12)
-
-
-def test_too_stiff_a_reduced_model_does_not_hide_a_gap():
-    assert finding(Linear(), 0.7, stiffening=50.0).gap > true_gap(Linear(), 0.7) / 2
+@pytest.mark.parametrize("stiffening", [1e-3, 50.0, 1e4])
+def test_wrong_hessians_do_not_hide_a_gap(stiffening):
+    found = measured(Linear(), 0.7, stiffening=stiffening)
+    assert found.gap == pytest.approx(true_gap(Linear(), 0.7), rel=0.3)
 
 
 @pytest.mark.parametrize("factor", [-1.0, 0.0, 0.02])
 def test_a_law_that_diverges_has_an_infinite_gap(factor):
     assert true_gap(Linear(), factor) > 1e3
-    found = finding(Linear(), factor)
-    assert not found.settled
+    found = measured(Linear(), factor)
+    assert found.behaviour is Behaviour.DIVERGED
     assert found.gap == np.inf
 
 
-def test_a_law_that_loses_to_a_rival_is_charged_the_whole_loss():
+def test_a_law_that_loses_to_a_baseline_is_charged_the_whole_loss():
     model = Linear(STABLE)
     gain = sampled(model).gain
-    found = finding(model, 6.0, {"no control": lambda y, t: 0 * y[:, :1], "LQR": lambda y, t: y @ gain.T})
-    assert found.beaten_by == "LQR"
+    found = measured(model, 6.0, {"no control": lambda y, t: 0 * y[:, :1], "LQR": lambda y, t: y @ gain.T})
+    assert found.beaten_by in ("LQR", DESCENT)
     assert found.gap == pytest.approx(true_gap(model, 6.0), rel=0.01)
-
-
-def test_the_endless_cost_of_a_periodic_run_is_its_geometric_series():
-    costs = 1 + np.sin(2 * np.pi * np.arange(5000) / 7)
-    assert endless_cost(costs[:60], 0.98, 7) == pytest.approx(0.98 ** np.arange(5000) @ costs, rel=1e-12)
-    assert has_settled(costs[:60], 0.98, 7, 1e-6)
-
-
-def test_a_slow_instability_beneath_a_transient_has_not_settled():
-    steps = np.arange(200)
-    assert has_settled(0.8**steps, 1.0, 1, TOLERANCE)
-    assert not has_settled(0.8**steps + 1e-6 * 1.01**steps, 1.0, 1, TOLERANCE)
 
 
 def unconverged(model, starts, dt=DT):
@@ -117,12 +97,15 @@ def unconverged(model, starts, dt=DT):
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(0.7, "more than"), (-1.0, "diverged")])
-def test_a_fault_that_only_the_full_model_sees_is_reported(factor, cause, monkeypatch):
+@pytest.mark.parametrize("largest_small_model", [0, tuning.LARGE_MODEL])
+def test_a_fault_that_only_the_full_model_sees_is_reported(factor, cause, largest_small_model, monkeypatch):
+    monkeypatch.setattr(tuning, "LARGE_MODEL", largest_small_model)
     controls = Feedback.controls
     monkeypatch.setattr(Feedback, "controls", lambda law, y, t: factor * controls(law, y, t))
     statistics = unconverged(Linear(discount=0.1), START)
     assert "on the full model" in statistics["shortfall"]
     assert cause in statistics["shortfall"]
+    assert "(y = [" in statistics["shortfall"]
     assert statistics["worst_gap"] >= statistics["full_gap"] > true_gap(Linear(discount=0.1), 0.7) / 2
 
 
@@ -180,3 +163,99 @@ def test_the_horizon_does_not_change_an_autonomous_law():
     assert short.converged
     assert short(states) == pytest.approx(long(states), abs=1e-9)
     assert short.value(states) == pytest.approx(long.value(states), rel=1e-9)
+
+
+class Creeping(dolfhjb.ControlledModel):
+    """The first entry grows slowly, out of the control's reach, and costs nothing until it passes one."""
+
+    controls = dolfhjb.Box(-1.0, 1.0)
+    discount = 0.01
+
+    def rhs(self, y, u, t):
+        return np.column_stack([0.03 * y[:, 0], u[:, 0] - y[:, 1]])
+
+    def running_cost(self, y, u, t):
+        return np.maximum(y[:, 0] - 1, 0) ** 4 + y[:, 1] ** 2 + u[:, 0] ** 2
+
+
+def test_a_run_goes_on_past_the_horizon_while_the_state_drifts():
+    request = SolveRequest.checked(Creeping(), [0.01, 1.0], 0.5, 5.0)
+    zero = np.zeros(2)
+    node = (0, zero, 0.0, zero, np.diag([0.0, 1.0]), zero[:1], np.eye(1), zero[None], zero[None])
+    layout = Layout(0.5, 1, np.eye(2), 10.0)
+    grid = NodeGrid(Nodes(*(np.array([part]) for part in node)), layout, Creeping.controls)
+    law = Feedback(Basis(np.eye(2), np.eye(2), zero, np.ones(2), WHOLE), grid)
+    verifier = Verifier(
+        FullModel(request.plant, TimeGrid(0.5)), request.horizon, Expectation(1.0, 10, 20), TOLERANCE
+    )
+    (found,) = verifier.measure(law, {}, Trials(request.starts, np.zeros(1, int), np.array([1e-3])))
+    assert found.behaviour is Behaviour.DIVERGED
+    assert found.duration > np.log(100) / 0.03
+
+
+@pytest.mark.parametrize("largest_small_model", [0, tuning.LARGE_MODEL])
+def test_an_unstable_mode_that_no_start_excites_is_found(largest_small_model, monkeypatch):
+    """The start and the actuator are even, and the odd mode sin(2 pi x) grows."""
+    monkeypatch.setattr(tuning, "LARGE_MODEL", largest_small_model)
+    model, x = heat(30, discount=0.5)
+    odd = np.sin(2 * np.pi * x) / np.linalg.norm(np.sin(2 * np.pi * x))
+    model.a = model.a + 6.5 * np.outer(odd, odd)
+    model.b = np.exp(-50 * (x[:, None] - 0.5) ** 2)
+    with pytest.warns(dolfhjb.ConvergenceWarning, match="Do not use the law|raise discount"):
+        controller = dolfhjb.solve(
+            model, np.sin(np.pi * x), dt=0.2, horizon=2, method=dolfhjb.QuadraticShepard(max_rounds=1)
+        )
+    assert not controller.converged
+
+
+def test_the_report_is_a_table_that_a_file_keeps(tmp_path):
+    controller = dolfhjb.solve(Linear(discount=0.1), START, dt=DT, horizon=3)
+    lines = str(controller.report).splitlines()
+    assert lines[0].split() == ["criterion", "result", "measured", "allowed"]
+    assert all(" passed " in line for line in lines[1:-1])
+    assert f"ran from {controller.statistics['full_runs']} states" in lines[-1]
+    controller.save(tmp_path / "law.npz")
+    assert str(dolfhjb.load(tmp_path / "law.npz").report) == str(controller.report)
+
+
+def test_a_large_model_has_the_same_criteria_and_a_disturbed_run(monkeypatch):
+    model, x = heat(30, discount=0.5)
+    small = dolfhjb.solve(model, np.sin(np.pi * x), dt=DT, horizon=2).report
+    monkeypatch.setattr(tuning, "LARGE_MODEL", 0)
+    large = dolfhjb.solve(model, np.sin(np.pi * x), dt=DT, horizon=2).report
+    assert [(one.name, one.allowed) for one in large.criteria] == [
+        (one.name, one.allowed) for one in small.criteria
+    ]
+    assert "2 fresh. Of those, 1 were disturbed runs and 2 left the basis" in large.runs
+
+
+def test_states_without_an_optimum_fail_the_law(monkeypatch):
+    monkeypatch.setattr(tuning, "EXACT_LAW_ENTRIES", 0)
+    monkeypatch.setattr(ClosedLoops, "_optimised", lambda loops, guesses: [None] * len(guesses))
+    shortfall = unconverged(Linear(bound=1.0, discount=0.1), START)["shortfall"]
+    assert "no optimal path was found from 100.0% of the fresh states" in shortfall
+
+
+def test_a_checkpoint_of_another_cost_gets_a_new_verdict_and_new_nodes(tmp_path, monkeypatch):
+    """The fingerprint's probes may miss a change, so here they are made blind."""
+    monkeypatch.setattr("dolfhjb.hjb.archive.differences", lambda saved, found: "")
+    settings = {"dt": DT, "horizon": 3, "checkpoint": tmp_path / "law.npz"}
+    dolfhjb.solve(Linear(weight=0.5), START, **settings)
+    changed = Linear(weight=5.0)
+    controller = dolfhjb.solve(changed, START, **settings)
+    assert controller.converged
+    cost = dolfhjb.simulate(changed, controller, START, 60).cost
+    assert cost == pytest.approx(sampled(changed).optimum(START).cost, rel=1e-3)
+
+
+def test_the_verdict_calls_the_models_own_code_at_every_step_to_the_horizon():
+    times = []
+
+    class Watched(Linear):
+        def rhs(self, y, u, t):
+            if type(t) is np.ndarray:
+                times.append(t.max())
+            return super().rhs(y, u, t)
+
+    assert dolfhjb.solve(Watched(discount=2.0), START, dt=DT, horizon=30).converged
+    assert set(range(300)) <= {int(t / DT) for t in times}

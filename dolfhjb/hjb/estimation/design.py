@@ -12,20 +12,23 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import on_root
 from dolfhjb._support.progress import log
+from dolfhjb.discrete.rollout import Run, rollout
+from dolfhjb.discrete.snapshots import Snapshots, snapshot_steps, state_snapshots
+from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.hjb import tuning
+from dolfhjb.hjb.budget import Budget
 from dolfhjb.hjb.estimation.detectability import require_detectable
 from dolfhjb.hjb.estimation.maps import exact_step, force_maps, sensor_map
 from dolfhjb.hjb.quadratic.enrichment import spread_out
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.request import SolveRequest
-from dolfhjb.hjb.validation.full_runs import FullModel, FullRun
+from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.sensors import Sensors
 from dolfhjb.reduction.basis import ENERGY, GALERKIN, MAX_SIZE, WHOLE, Basis
 from dolfhjb.reduction.projection import project
 from dolfhjb.reduction.reducer import Reducer
-from dolfhjb.reduction.snapshots import Snapshots, snapshot_steps
 from dolfhjb.runtime.kalman import Estimator
 
 _RUNS, _SNAPSHOTS, _CHECKED_STEPS, _DITHER_STEPS = 3, 60, 40, 4
@@ -37,7 +40,7 @@ class EstimatorDesign:
 
     def __init__(self, request: SolveRequest, solution: Solution, sensors: Sensors) -> None:
         self._request, self._solution, self._sensors, self._plant = request, solution, sensors, request.plant
-        self._full = FullModel(request.plant, request.dt, solution.grid.layout.cycle)
+        self._full = FullModel(request.plant, TimeGrid(request.dt))
         self._idle = idle_control(request.problem.controls)[None]
         sensors._require_size(request.plant.size - len(request.problem.parameters))
         self._runs = self._closed_loops()
@@ -54,7 +57,7 @@ class EstimatorDesign:
         request, basis, system = self._request, self.basis, self.system
         with self._plant.guard():
             require_detectable(self._plant, self._sensors, basis, system)
-            sensors = sensor_map(self._sensors, basis, system, request.dt, request.horizon)
+            sensors = sensor_map(self._sensors, basis, system, request.dt, request.horizon.duration)
         with request.plant.guard():
             estimator = self._with_dynamics(system, sensors)
 
@@ -72,7 +75,7 @@ class EstimatorDesign:
 
         return estimator._replace(**on_root(request.comm, noises))  # type: ignore[arg-type]
 
-    def _closed_loops(self) -> list[FullRun]:
+    def _closed_loops(self) -> list[Run]:
         """From some starts and from rest. A law that reads noise errs, so the controls are dithered."""
         request, law, lengths = self._request, self._solution.feedback, self._solution.lengths
         starts = np.vstack(
@@ -87,8 +90,8 @@ class EstimatorDesign:
         def dithered(k: int, _: Array, y: Array, t: Array) -> Array:
             return np.clip(law.controls(y, t) + dither[k // _DITHER_STEPS], box.lower, box.upper)
 
-        def work(mine: range) -> list[FullRun]:
-            return self._full.run(dithered, starts[mine], 0, steps)
+        def work(mine: range) -> list[Run]:
+            return rollout(self._full, dithered, starts[mine], steps)
 
         return self._full.split(len(starts), steps, work)
 
@@ -96,11 +99,10 @@ class EstimatorDesign:
         plant, earlier = self._plant, self._solution.basis
         partition = plant.system.partition
         reducer = Reducer(plant.system, plant.scales, self._full.dt, earlier.origin)
-        reducer.most = (
-            min(MAX_SIZE, earlier.size + tuning.ESTIMATOR_VECTORS) if self._full.is_large else MAX_SIZE
-        )
+        if Budget.of(plant.size, len(self._request.starts)).is_thrifty:
+            reducer.most = min(MAX_SIZE, earlier.size + tuning.ESTIMATOR_VECTORS)
         kind = WHOLE if earlier.kind == WHOLE else GALERKIN if reducer.kinds[0] == GALERKIN else ENERGY
-        runs = [self._full.snapshots(run, _SNAPSHOTS) for run in self._runs]
+        runs = [state_snapshots(self._full, run, _SNAPSHOTS) for run in self._runs]
         if kind != WHOLE:
             z, u, t = (part[spread_out(len(part), 2 * _SNAPSHOTS)] for part in self._solution.samples)
             with plant.guard():
@@ -136,15 +138,15 @@ class EstimatorDesign:
         with self._plant.guard():
             for run in (run for run in self._runs if len(run.u)):
                 steps = snapshot_steps(len(run.u), _CHECKED_STEPS)
-                at = Points(np.array([run.y[k] for k in steps]), run.u[steps], steps * self._full.dt)
+                at = Points(self._full.partition.whole(run.y[steps]), run.u[steps], steps * self._full.dt)
                 parts.append(at._replace(y=self.basis.coordinates(at.y)))
-                ends.append(self.basis.coordinates(np.array([run.y[k + 1] for k in steps])))
+                ends.append(self.basis.coordinates(self._full.partition.whole(run.y[steps + 1])))
                 readings.append(self._sensors._readings(*at))
         return Points.joined(parts), np.vstack(ends), np.vstack(readings)
 
     def _with_dynamics(self, system: ReducedSystem, sensors: Any) -> Estimator:
         """With the fewest substeps that twice as many would not improve on. Its noises are yet to be set."""
-        dt, horizon, basis = self._request.dt, self._request.horizon, self.basis
+        dt, horizon, basis = self._request.dt, self._request.horizon.duration, self.basis
         horizon = max(horizon, self._points.t.max())
         matrix, offset = basis.change_to(self._solution.basis)
         rest: Any = (

@@ -61,7 +61,7 @@ class BellmanOperator:
                 bar.update()
                 if self._settled(values, previous, tolerance):
                     return FixedPoint(values, sweep, True)
-                if self._deadline.passed_anywhere(self._comm):
+                if self._deadline.has_passed(self._comm):
                     break
         return FixedPoint(values, sweep, False)
 
@@ -80,7 +80,7 @@ class BellmanOperator:
                     return FixedPoint(updated, iteration, True)
                 values = values + policy_value(self._comm, policy, self.decay, updated - values)
                 bar.update()
-                if self._deadline.passed_anywhere(self._comm):
+                if self._deadline.has_passed(self._comm):
                     break
         return FixedPoint(values, iteration, False)
 

@@ -1,51 +1,53 @@
-"""Feedback from values on a grid: the control whose step, plus the value at its foot, costs least."""
+"""The controller of the paper's scheme, and its entries in a file."""
 
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.box import Box, lattice
-from dolfhjb.errors import BlowUpError, InputError
-from dolfhjb.hjb.archive import Archive, SolveReport, require_shapes
-from dolfhjb.hjb.controller import Controller, LocalValue
-from dolfhjb.hjb.paper.feet import ControlResponse
+from dolfhjb._support.deadline import Deadline
+from dolfhjb.errors import InputError
+from dolfhjb.hjb.archive import Archive, require_shapes
+from dolfhjb.hjb.controller import Controller
 from dolfhjb.hjb.paper.grid import Grid
 from dolfhjb.hjb.paper.interpolation import Interpolation, Shape
+from dolfhjb.hjb.paper.law import ShepardLaw
+from dolfhjb.hjb.paper.method import ShepardIteration
+from dolfhjb.hjb.paper.solver import ShepardSolver
+from dolfhjb.hjb.record import SolveRecord
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.runtime.export import StateLaw
+from dolfhjb.verification.guide import LocalValue
 
-_CONTROLS_AT_ONCE = 81
 _STEPS_THE_MODEL = "A ShepardIteration controller takes trial steps in each call, so it"
 
 
-class Choice(NamedTuple):
-    """The best control at a state, its value, whether its foot point lacks support, and its step."""
-
-    u: Array
-    value: float
-    unsupported: bool
-    foot: Array
-    cost: float
-
-
 class ShepardController(Controller):
-    _kind = "ShepardIteration"
+    _method = ShepardIteration
 
-    def __init__(
-        self,
+    def __init__(self, request: SolveRequest, law: ShepardLaw, record: SolveRecord) -> None:
+        super().__init__(request, record)
+        self._law = law
+
+    @classmethod
+    def _solver(
+        cls,
         request: SolveRequest,
-        interpolation: Interpolation,
-        values: Array,
-        levels: int,
-        report: SolveReport,
-    ) -> None:
-        """``levels`` is the number of values that each control may take."""
-        super().__init__(request, report)
-        self._interpolation, self._values, self._levels = interpolation, values, levels
-        self._plant = request.plant
-        self._response = ControlResponse(request.plant, request.dt)
+        method: ShepardIteration,
+        earlier: "ShepardController | None",
+        deadline: Deadline,
+    ) -> ShepardSolver:
+        if earlier is None:
+            return ShepardSolver(request, method, deadline=deadline)
+        # New starts change the grid, and so every weight. The earlier values are then only a guess.
+        has_same_starts = len(earlier._request.starts) == len(request.starts)
+        return ShepardSolver(
+            request, method, earlier._law, earlier._record if has_same_starts else None, deadline
+        )
+
+    @classmethod
+    def _of(cls, request: SolveRequest, law: ShepardLaw, record: SolveRecord) -> "ShepardController":
+        return cls(request, law, record)
 
     @classmethod
     def restored(cls, archive: Archive) -> "ShepardController":
@@ -59,7 +61,7 @@ class ShepardController(Controller):
             Shape(radius, int(order), time_scale),
             plant.problem,
         )
-        return cls(request, interpolation, arrays["values"], int(levels), archive.report)
+        return cls(request, ShepardLaw(request, interpolation, arrays["values"], int(levels)), archive.record)
 
     def __repr__(self) -> str:
         figures = "theta={theta:.3g}, node spacing from {least_spacing:.2g} to h={largest_spacing:.3g}"
@@ -74,55 +76,14 @@ class ShepardController(Controller):
         raise InputError(f"{_STEPS_THE_MODEL} cannot be written as C. Solve with the default method.")
 
     def _arrays(self) -> dict[str, Array]:
-        shape = np.array([*self._interpolation.shape, self._levels], dtype=float)
-        return {**self._interpolation.grid._asdict(), "values": self._values, "shape": shape}
+        law = self._law
+        shape = np.array([*law.interpolation.shape, law.levels], dtype=float)
+        return {**law.interpolation.grid._asdict(), "values": law.values, "shape": shape}
 
     def _answer(self, y: Array, t: Array, with_value: bool = False) -> tuple[Array, Array, Array]:
-        u, value, outside = zip(
-            *(self._minimise(state, time)[:3] for state, time in zip(y, t, strict=True)), strict=True
-        )
-        return np.array(u), np.array(value), np.array(outside)
-
-    def _interpolated(self, y: Array, t: Array) -> Array:
-        return self._interpolation.weights(y, t)[0] @ self._values
+        choices = [self._law.minimise(state, time) for state, time in zip(y, t, strict=True)]
+        u, value, outside = map(np.array, zip(*choices, strict=True))
+        return u, value, outside
 
     def _local_value(self, y: Array, t: float) -> LocalValue:
-        step = 1e-6 * self._interpolation.shape.radius
-        offsets = step * np.vstack([np.zeros(len(y)), np.eye(len(y)), -np.eye(len(y))])
-
-        def local(state: Array) -> tuple[float, Array]:
-            values = self._interpolated(state + offsets, np.full(len(offsets), t))
-            return values[0], (values[1 : len(y) + 1] - values[len(y) + 1 :]) / (2 * step)
-
-        return local
-
-    def _minimise(self, y: Array, t: float) -> Choice:
-        """Compare the controls of a coarse lattice, then of ever finer ones around the best."""
-        plant, last = self._plant, self._levels - 1
-        box, decay = plant.problem.controls, np.exp(-plant.problem.discount * self.dt)
-        low, high = np.zeros(len(box)), np.where(box.upper > box.lower, last, 0)
-        per_axis = max(3, round(_CONTROLS_AT_ONCE ** (1 / max(1, int(np.count_nonzero(high))))))
-        start = y[None], np.array([t])
-        samples = self._response.samples(*start, _CONTROLS_AT_ONCE)
-        while True:
-            indices = _whole_lattice(tuple(low), tuple(high), per_axis)
-            controls = box.clip(box.lower + indices / last * (box.upper - box.lower))
-            feet = self._response.feet(*start, controls, samples)
-            weights, unsupported = self._interpolation.weights(feet.y, feet.t, len(controls))
-            options = feet.cost[0] + decay * (weights @ self._values)
-            best, spacing = options.argmin(), (high - low).max() / (per_axis - 1)
-            if np.isinf(options[best]):
-                raise BlowUpError(
-                    f"Every control blows this state up within dt, at t = {t:g}. Start nearer rest."
-                )
-            if spacing <= 1:
-                return Choice(
-                    controls[best], options[best], unsupported[best], feet.y[best], feet.cost[0, best]
-                )
-            reach = max(1, min(np.ceil(spacing), ((high - low).max() - 1) // 2))
-            low, high = np.maximum(low, indices[best] - reach), np.minimum(high, indices[best] + reach)
-
-
-@lru_cache(maxsize=1024)
-def _whole_lattice(low: tuple[float, ...], high: tuple[float, ...], per_axis: int) -> Array:
-    return np.unique(np.rint(lattice(Box(low, high), per_axis)), axis=0)
+        return self._law.local_value(y, t)

@@ -19,11 +19,13 @@ def with_defaults(request: SolveRequest, method: ShepardIteration) -> Any:
         )
     free = max(1, int(np.count_nonzero(problem.controls.upper > problem.controls.lower)))
     span = max(
-        request.horizon + 1 / problem.discount if problem.time_dependent else request.horizon,
+        request.horizon.duration + 1 / problem.discount
+        if problem.time_dependent
+        else request.horizon.duration,
         problem.period or 0,
     )
     span = method.grid_horizon or min(
-        span, max(2 * request.horizon, problem.period or 0), 2 * (problem.period or span)
+        span, max(2 * request.horizon.duration, problem.period or 0), 2 * (problem.period or span)
     )
     grid_dt = method.grid_dt or request.dt * math.ceil(span / request.dt / 320)
     return replace(

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.rollout import constant_law, rollout
+from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.hjb.request import SolveRequest
+from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import Plant
-from dolfhjb.models.rollout import roll_out
 
 
 class Grid(NamedTuple):
@@ -34,9 +36,12 @@ def dynamics_grid(request: SolveRequest, controls: Array, dt: float, steps: int)
     held = np.tile(controls, (len(request.starts), 1))
     times = dt * np.arange(steps + 1)
 
+    model = FullModel(request.plant, TimeGrid(dt))
+
     def runs(mine: range) -> list[Array]:
-        run = roll_out(request.plant, lambda y, t, rows: held[mine][rows], starts[mine], times)
-        return list(run.y[1:].swapaxes(0, 1))
+        found = rollout(model, constant_law(held[mine]), starts[mine], steps)
+        states = [model.partition.whole(run.y[1:]) for run in found]
+        return [np.pad(y, ((0, steps - len(y)), (0, 0)), constant_values=np.nan) for y in states]
 
     y = np.vstack(
         [

@@ -6,24 +6,25 @@ from dataclasses import asdict
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.deadline import NEVER, Deadline
+from dolfhjb._support.deadline import NEVER, Deadline, TimeIsUp
 from dolfhjb._support.memory import require_memory
 from dolfhjb._support.parallel import shared_errors, summed, warn_once
 from dolfhjb._support.progress import Progress, log
+from dolfhjb.discrete.time_grid import step_count
 from dolfhjb.dynamics.box import lattice
-from dolfhjb.errors import BlowUpError, InputError, TooLargeError
-from dolfhjb.hjb.archive import SolveReport
+from dolfhjb.errors import InputError, TooLargeError
 from dolfhjb.hjb.paper.bellman import BellmanOperator
-from dolfhjb.hjb.paper.controller import ShepardController
 from dolfhjb.hjb.paper.defaults import with_defaults
 from dolfhjb.hjb.paper.feet import ControlResponse, own_feet
 from dolfhjb.hjb.paper.grid import dynamics_grid
 from dolfhjb.hjb.paper.interpolation import Interpolation, Shape
+from dolfhjb.hjb.paper.law import ShepardLaw
 from dolfhjb.hjb.paper.method import ShepardIteration
 from dolfhjb.hjb.paper.neighbours import neighbour_distances
+from dolfhjb.hjb.paper.verdict import closed_loop_costs, unfinished_report, verdict
+from dolfhjb.hjb.record import UNFINISHED, SolveRecord, out_of_time
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.plant import blow_up
-from dolfhjb.models.rollout import step_count, time_points
 
 _MAX_NODES = 200_000
 # Wendland's function falls to a half at about 2 / l of its support. The candidates set that width: in space
@@ -35,15 +36,18 @@ _LOST = 1e300  # the score of a candidate that was not run to the end
 
 
 class ShepardSolver:
+    """It goes on from the law ``earlier``, and skips the rounds that its ``record`` counts. Collective."""
+
     def __init__(
         self,
         request: SolveRequest,
         method: ShepardIteration,
-        earlier: ShepardController | None = None,
+        earlier: ShepardLaw | None = None,
+        record: SolveRecord | None = None,
         deadline: Deadline = NEVER,
     ) -> None:
         self.deadline, box = deadline, request.plant.problem.controls
-        if np.isinf(box.upper - box.lower).any() or request.finite:
+        if np.isinf(box.upper - box.lower).any() or request.horizon.is_finite:
             raise InputError(
                 "ShepardIteration seeks a fixed point over a lattice of controls, so it serves neither "
                 "infinite bounds nor finite=True. Use the default method."
@@ -52,8 +56,7 @@ class ShepardSolver:
             raise InputError(
                 "ShepardIteration has no grid over the range of a Parameter. Use the default method."
             )
-        # New starts change the grid, and so every weight. Only an unfinished solve is taken up.
-        self.best = earlier if earlier and len(earlier._request.starts) == len(request.starts) else None
+        self._best = (earlier, record) if earlier and record else None
         self.request, self.plant, self.given = request, request.plant, method
         self.method = settings = with_defaults(request, method)
         box, steps = self.plant.problem.controls, step_count(settings.grid_horizon, settings.grid_dt) + 1
@@ -70,7 +73,7 @@ class ShepardSolver:
         self.values = np.zeros(len(self.grid.t))
         if earlier is not None:
             for rows in np.array_split(np.arange(len(self.values)), len(self.values) // 500 + 1):
-                self.values[rows] = earlier._interpolated(self.grid.y[rows], self.grid.t[rows])
+                self.values[rows] = earlier.interpolated(self.grid.y[rows], self.grid.t[rows])
 
     def _require_room(self, steps: int) -> None:
         box, settings = self.plant.problem.controls, self.method
@@ -85,42 +88,55 @@ class ShepardSolver:
                 8 * self.plant.size * (feet + 4 * nodes) + 200 * feet, f"A grid of {nodes} nodes", cure
             )
 
-    def solve(self, after_round: Callable[[ShepardController], None]) -> ShepardController:
-        """Choose theta at the first time scale, and then the time scale. A round tries one candidate."""
-        settings, best = self.method, self.best
-        thetas = settings.theta or [2 / (settings.wendland_order + 3) / width for width in _WIDTHS_IN_SPACE]
-        scales = len(settings.time_scale or self._time_widths()) if self.plant.problem.time_dependent else 1
-        rounds, done = len(thetas) + scales - 1, best.statistics["rounds"] if best else 0
-        with Progress(self.plant.comm, "choosing theta", rounds - done, "solve") as bar:
-            for tried in range(done, rounds):
-                theta = best.statistics["theta"] if best and tried >= len(thetas) else thetas[tried]
-                candidate = self._solve(theta, max(0, tried + 1 - len(thetas)))
-                out_of_time = self.deadline.passed_anywhere(self.plant.comm)
-                # it was cut short, and is to be tried again
-                if out_of_time and not candidate._state["settled"]:
-                    best = best or candidate
-                    best.statistics.setdefault("score", _LOST)
-                    best.statistics |= {"shortfall": self.deadline.shortfall, "rounds": tried}
-                    after_round(best)
-                    break
-                score = candidate.statistics["score"] = self._score(candidate, best) if rounds > 1 else 0.0
-                if best is None or score < best.statistics["score"] - 1e-9 * abs(score):
-                    best = candidate
-                shortfall = "" if best._state["settled"] else "the iteration did not settle: raise tolerance"
-                best.statistics["shortfall"] = shortfall if tried + 1 == rounds else "it is unfinished"
-                best.statistics["rounds"] = tried + 1
-                outcome = f"score {score:.6g}" if score < _LOST else "given up as worse"
-                log(self.plant.comm, "round %d of %d: theta %.3g, %s", tried + 1, rounds, theta, outcome)
-                after_round(best)
-                bar.update()
-        assert best is not None
-        if (lost := best.statistics["unsupported"]) > 0.01 * best.statistics["foot_points"]:
+    def solve(self, after_round: Callable[[], None]) -> None:
+        try:
+            self._try_candidates(after_round)
+            assert self._best
+            law, record = self._best
+            report = verdict(self.request, law, record.state["settled"], self.deadline)
+        except TimeIsUp:
+            report = unfinished_report(out_of_time(self.deadline))
+        assert self._best
+        law, record = self._best
+        self._best = law, record._replace(verdict=report)
+        if (lost := record.statistics["unsupported"]) > 0.01 * record.statistics["foot_points"]:
             warn_once(
                 self.plant.comm,
-                f"{lost} of {best.statistics['foot_points']} foot points lie outside every support, and "
+                f"{lost} of {record.statistics['foot_points']} foot points lie outside every support, and "
                 "took the values of their nearest nodes. Lower theta, or raise grid_controls.",
             )
-        return best
+
+    def result(self) -> tuple[ShepardLaw, SolveRecord] | None:
+        return self._best
+
+    def _try_candidates(self, after_round: Callable[[], None]) -> None:
+        """Choose theta at the first time scale, and then the time scale. A round tries one candidate."""
+        settings = self.method
+        thetas = settings.theta or [2 / (settings.wendland_order + 3) / width for width in _WIDTHS_IN_SPACE]
+        scales = len(settings.time_scale or self._time_widths()) if self.plant.problem.time_dependent else 1
+        rounds = len(thetas) + scales - 1
+        done = self._best[1].statistics["rounds"] if self._best else 0
+        with Progress(self.plant.comm, "choosing theta", rounds - done, "solve") as bar:
+            for tried in range(done, rounds):
+                theta = (
+                    self._best[1].statistics["theta"]
+                    if self._best and tried >= len(thetas)
+                    else thetas[tried]
+                )
+                law, record = self._solve(theta, max(0, tried + 1 - len(thetas)))
+                self._best = self._best or (law, record)
+                # A candidate that the deadline has cut short is tried again when the solve goes on.
+                self.deadline.arm()
+                self.deadline.check(self.plant.comm)
+                least = self._best[1].statistics["score"]
+                score = record.statistics["score"] = self._score(law, least) if rounds > 1 else 0.0
+                if tried == 0 or score < least - 1e-9 * abs(score):
+                    self._best = law, record
+                self._best[1].statistics["rounds"] = tried + 1
+                outcome = f"score {score:.6g}" if score < _LOST else "given up as worse"
+                log(self.plant.comm, "round %d of %d: theta %.3g, %s", tried + 1, rounds, theta, outcome)
+                after_round()
+                bar.update()
 
     def _time_widths(self) -> tuple[float, float]:
         """The widest that is affordable, and one to compare it with."""
@@ -130,7 +146,7 @@ class ShepardSolver:
         width = next((w for w in _WIDTHS_IN_TIME if pairs * min(1.0, w * reach) <= _AFFORDABLE_WEIGHTS), 1.0)
         return width, max(1.0, width / 8) if width > 1 else 0.5
 
-    def _solve(self, theta: float, scale: int) -> ShepardController:
+    def _solve(self, theta: float, scale: int) -> tuple[ShepardLaw, SolveRecord]:
         settings, radius = self.method, self.spacing[1] / theta
         if settings.time_scale:
             time_scale = settings.time_scale[scale]
@@ -156,44 +172,27 @@ class ShepardSolver:
             "largest_spacing": float(self.spacing[1]),
             "foot_points": len(self.grid.t) * len(self.controls),
             "unsupported": operator.unsupported,
+            "rounds": 0,
+            "score": _LOST,
         }
-        report = SolveReport(statistics, asdict(self.given), {"settled": solution.converged})
-        return ShepardController(
-            self.request, interpolation, solution.values, settings.feedback_controls, report
-        )
+        law = ShepardLaw(self.request, interpolation, solution.values, settings.feedback_controls)
+        state = {"settled": solution.converged}
+        return law, SolveRecord(statistics, asdict(self.given), state, unfinished_report(UNFINISHED))
 
-    def _score(self, controller: ShepardController, best: ShepardController | None) -> float:
+    def _score(self, law: ShepardLaw, least: float) -> float:
+        """A closed loop is given up once it shows that the score cannot be below ``least``."""
         if self.method.select == "cost":
-            starts = self.request.starts
-            ceiling = len(starts) * best.statistics["score"] if best and self._costs_only_grow else np.inf
-            scores = self.plant.split(
-                len(starts),
-                lambda mine: [self._closed_loop_cost(controller, starts[i], ceiling) for i in mine],
-            )
+            ceiling = len(self.request.starts) * least if self._costs_only_grow else np.inf
+            scores = closed_loop_costs(self.request, law.controls, self.deadline, ceiling)
         else:
-            scores = self._residuals(controller)
+            scores = self._residuals(law)
         return float(np.nan_to_num(np.mean(scores), nan=_LOST, posinf=_LOST))
 
-    def _closed_loop_cost(self, controller: ShepardController, y: Array, ceiling: float) -> float:
-        """Infinite once it passes ``ceiling``. The foot point of each choice is the next state."""
-        times, total = time_points(self.request.horizon, self.request.dt), 0.0
-        for t in times[:-1].tolist():
-            try:
-                u, _, _, foot, cost = controller._minimise(y, t)
-            except BlowUpError:
-                return np.inf
-            if t == times[-2]:  # the horizon may cut it short
-                cost = self.plant.advance(y[None], u[None], np.array([t]), times[-1] - t)[1][0]
-            y, total = foot, total + np.exp(-self.plant.problem.discount * t) * cost
-            if total > ceiling:
-                return np.inf
-        return total
-
-    def _residuals(self, controller: ShepardController) -> list[float]:
+    def _residuals(self, law: ShepardLaw) -> list[float]:
         """|V - W(V)| halfway between nodes that follow one another. On the nodes it is just the tolerance."""
         pairs = np.unique(np.linspace(0, len(self.grid.t) - 2, 256).astype(int))
         y, t = ((part[pairs] + part[pairs + 1]) / 2 for part in self.grid[:2])
-        dt, value = self.method.iteration_dt, controller._interpolated
+        dt, value = self.method.iteration_dt, law.interpolated
 
         def residual(y: Array, t: Array) -> float:
             feet = self._response.feet(y, t, self.controls)

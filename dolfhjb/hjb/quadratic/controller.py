@@ -3,15 +3,18 @@
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.deadline import Deadline
 from dolfhjb.dynamics.system import ControlSetting, Points
 from dolfhjb.hjb import tuning
-from dolfhjb.hjb.archive import Archive, SolveReport, require_shapes
-from dolfhjb.hjb.controller import Controller, LocalValue
-from dolfhjb.hjb.quadratic.new_nodes import value_near
+from dolfhjb.hjb.archive import Archive, require_shapes
+from dolfhjb.hjb.controller import Controller
+from dolfhjb.hjb.quadratic.method import QuadraticShepard
 from dolfhjb.hjb.quadratic.path_lengths import PathLengths
 from dolfhjb.hjb.quadratic.sampling import Region
 from dolfhjb.hjb.quadratic.solution import Solution
+from dolfhjb.hjb.quadratic.solver import QuadraticSolver
 from dolfhjb.hjb.quadratic.state import SolverState
+from dolfhjb.hjb.record import SolveRecord
 from dolfhjb.hjb.request import SavedRequest, SolveRequest
 from dolfhjb.reduction.basis import KINDS, Basis
 from dolfhjb.runtime.blending import blend_one_control, projected
@@ -19,19 +22,20 @@ from dolfhjb.runtime.constrained_lqr import ConstrainedLqr, FreeOptimum
 from dolfhjb.runtime.export import StateLaw
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
 from dolfhjb.runtime.trend import Trend
+from dolfhjb.verification.guide import LocalValue
 
 _CACHED_ENTRIES = 1_000_000
 _SURELY_VALID = 1e100  # a state with a smaller square passes every check of its entries
 
 
 class QuadraticController(Controller):
-    _kind = "QuadraticShepard"
+    _method = QuadraticShepard
 
-    def __init__(self, request: SolveRequest | SavedRequest, solution: Solution, report: SolveReport) -> None:
-        super().__init__(request, report)
+    def __init__(self, request: SolveRequest | SavedRequest, solution: Solution, record: SolveRecord) -> None:
+        super().__init__(request, record)
         self._solution, self._grid, self._projector = solution, solution.grid, solution.basis.duals.T
         self._offset = solution.basis.origin @ self._projector
-        self._projection, self._controls = None, len(self._grid.box)
+        self._projection, self._control_count = None, len(self._grid.box)
         if self._projector.size > _CACHED_ENTRIES:  # reading it then takes most of a call's time
             self._projector = np.asfortranarray(self._projector, np.float32)
             self._offset = projected(solution.basis.origin[None].copy(), self._projector.T)[0]
@@ -52,7 +56,7 @@ class QuadraticController(Controller):
     def _quick_answer(self, y: Array, t: float) -> tuple[Array, bool] | None:
         if self._projection is None or not y.flags.carray:
             return None
-        u, grid = np.empty(self._controls), self._grid
+        u, grid = np.empty(self._control_count), self._grid
         distance, square = blend_one_control(y, t, u, self._projection, grid.packed)
         return (
             (u, distance > grid.layout.radius or square > self._longest) if square < _SURELY_VALID else None
@@ -64,13 +68,7 @@ class QuadraticController(Controller):
         return StateLaw(self._grid, projection, self._longest, self._parameters, self.dt, horizon)
 
     def _local_value(self, y: Array, t: float) -> LocalValue:
-        model = value_near(self._grid, y @ self._projector - self._offset, t)
-
-        def local(state: Array) -> tuple[float, Array]:
-            here = model.at(state @ self._projector - self._offset)
-            return here.value, self._projector @ here.costate
-
-        return local
+        return self._solution.feedback.local_value(y, t)
 
     def _arrays(self) -> dict[str, Array]:
         basis, grid, samples, region, lengths = self._solution
@@ -91,6 +89,24 @@ class QuadraticController(Controller):
         }
         arrays = {name: np.asarray(part, dtype=float) for name, part in entries.items()}
         return {"basis_kind": np.array(basis.kind), **arrays}
+
+    @classmethod
+    def _solver(
+        cls,
+        request: SolveRequest,
+        method: QuadraticShepard,
+        earlier: "QuadraticController | None",
+        deadline: Deadline,
+    ) -> QuadraticSolver:
+        if earlier is None:
+            return QuadraticSolver(request, method, deadline=deadline)
+        has_same_starts = len(earlier._request.starts) == len(request.starts)
+        state = SolverState.restored(earlier._record.state) if has_same_starts else None
+        return QuadraticSolver(request, method, earlier._solution, state, deadline)
+
+    @classmethod
+    def _of(cls, request: SolveRequest, law: Solution, record: SolveRecord) -> "QuadraticController":
+        return cls(request, law, record)
 
     @classmethod
     def restored(cls, archive: Archive) -> "QuadraticController":
@@ -124,7 +140,7 @@ class QuadraticController(Controller):
             raise ValueError("layout or node_step is out of range")
         if (kind := str(arrays["basis_kind"])) not in KINDS or arrays["basis_weights"].min() < 0:
             raise ValueError("basis_kind or basis_weights is out of range")
-        SolverState.restored(archive.report.state)
+        SolverState.restored(archive.record.state)
         nodes = Nodes(*(arrays[f"node_{name}"] for name in Nodes._fields))
         solution = Solution(
             Basis._make(kind if name == "kind" else arrays[f"basis_{name}"] for name in Basis._fields),
@@ -139,7 +155,7 @@ class QuadraticController(Controller):
             Region(arrays["anchors"], arrays["anchor_steps"].astype(int), extent, value),
             PathLengths(int(span), int(lookahead), bool(settled)),
         )
-        return cls(archive.request, solution, archive.report)
+        return cls(archive.request, solution, archive.record)
 
 
 def _trend(arrays: dict[str, Array], r: int, m: int) -> Trend | None:

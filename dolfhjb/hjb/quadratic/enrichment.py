@@ -1,26 +1,27 @@
 """The solver's reduced model, which is renewed until it holds what the full model does."""
 
-import copy
 from functools import cached_property
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.deadline import NEVER
 from dolfhjb._support.parallel import shared_errors
 from dolfhjb._support.progress import log
 from dolfhjb.ddp.end_cost import EndCost
-from dolfhjb.ddp.rollouts import Integrator
+from dolfhjb.ddp.integrator import Integrator
+from dolfhjb.discrete.adjoint import adjoint
+from dolfhjb.discrete.rollout import Record, rollout
+from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.system import Points
 from dolfhjb.hjb import tuning
+from dolfhjb.hjb.budget import Budget
 from dolfhjb.hjb.regulator import Regulator, regulator_if_any
-from dolfhjb.hjb.validation.adjoint import linearise
-from dolfhjb.hjb.validation.full_runs import FullModel
+from dolfhjb.models.full_model import FullModel
 from dolfhjb.reduction.basis import MAX_SIZE, WHOLE, Basis
 from dolfhjb.reduction.projection import project
 from dolfhjb.reduction.reducer import Reducer
-from dolfhjb.reduction.snapshots import Snapshots
+from dolfhjb.verification.guide import value_after
 
 _MAX_SAMPLES = 600
 _FIRST_WEIGHT = 0.01  # of runs that no good law would take, and which only give the basis a beginning
@@ -33,8 +34,13 @@ class ReducedModel:
     samples: Points
     integrator: Integrator
 
-    def __init__(self, full: FullModel, starts: Array, tolerance: float) -> None:
-        self._full, self._starts, self.tolerance = full, starts, tolerance
+    def __init__(self, full: FullModel, starts: Array, tolerance: float, budget: Budget) -> None:
+        self._full = full
+        self._starts = starts
+        self._budget = budget
+        self.tolerance = tolerance
+        #: A typical size of the running cost.
+        self.cost_scale = full.scales.cost
         self._reducer = Reducer(full.plant.system, full.plant.scales, full.dt, starts.mean(axis=0))
         if full.plant.system.has_constraints and not full.plant.system.affine:
             self._reducer.most = tuning.FIRST_FLOW_BASIS
@@ -42,8 +48,6 @@ class ReducedModel:
 
     def begin(self, kind: str | None = None) -> None:
         """From short runs with the controls at rest, and with a pulse of each."""
-        if kind is None:
-            self._full.compile(self._near_starts)
         self._renew(kind or self._reducer.kinds[0], self._first_runs, None)
 
     def resume(self, basis: Basis, samples: Points) -> None:
@@ -51,7 +55,6 @@ class ReducedModel:
             self.basis, self.samples = basis, samples
             self._reducer.most = max(self._reducer.most, basis.size)
             self._project()
-            self._full.compile(self._near_starts)
 
     def include_starts(self) -> None:
         """Make room for starts that the basis has not met."""
@@ -80,7 +83,7 @@ class ReducedModel:
 
     def snapshots_per_run(self, runs: int) -> int:
         """Enough for the basis to double."""
-        return 24 + (2 * self.basis.size + 100 * (not self._full.is_large)) // runs
+        return 24 + (2 * self.basis.size + self._budget.spare_snapshots) // runs
 
     def enrich(self, runs: list[Snapshots], slack: float = 1.0) -> bool:
         """Take in runs of the full model. Return whether that changed the basis."""
@@ -106,33 +109,31 @@ class ReducedModel:
 
     @cached_property
     def _first_runs(self) -> list[Snapshots]:
-        plant, box = self._full.plant, self._full.plant.problem.controls
-        full = copy.copy(self._full)
-        full.deadline = NEVER  # without a basis there is no law to return
-        sizes = plant.scales.control * np.where(box.upper - self._idle >= self._idle - box.lower, 1, -1)
-        starts = self._starts[spread_out(len(self._starts), 1 if full.is_large else 4)]
+        full = self._full
+        box = full.box
+        sizes = full.scales.control * np.where(box.upper - self._idle >= self._idle - box.lower, 1, -1)
+        starts = self._starts[spread_out(len(self._starts), self._budget.first_runs)]
         pulses = box.clip(self._idle + np.vstack([np.zeros((len(starts), len(box))), np.diag(sizes)]))
         starts = np.vstack([starts, starts[[0] * len(box)]])
-        # an unstable run must not swamp the rest
-        ceiling = 1e3 * plant.scales.cost * full.dt * tuning.FIRST_LENGTH
+        # An unstable run must not swamp the rest.
+        ceiling = 1e3 * full.scales.cost * full.dt * tuning.FIRST_LENGTH
+
+        def is_late(steps: int, runs: Array, record: Record) -> Array:
+            """Without a basis there is no law to return, so a few steps are taken in any case."""
+            return np.full(len(runs), steps > 2 and full.deadline.has_passed(full.step_comm))
 
         def work(mine: range) -> list[Snapshots]:
-            def law(k: int, rows: Array, y: Array, t: Array) -> Array:
-                return (
-                    pulses[mine][rows]
-                    if k < tuning.FIRST_LENGTH // 4
-                    else np.tile(self._idle, (len(rows), 1))
-                )
+            def law(k: int, runs: Array, y: Array, t: Array) -> Array:
+                return pulses[mine][runs] if k < tuning.FIRST_LENGTH // 4 else self._idle
 
-            runs = full.run(law, starts[mine], 0, tuning.FIRST_LENGTH, ceiling, for_adjoint=True)
-            return [one.snapshots._replace(weight=_FIRST_WEIGHT) for one in linearise(full, None, runs, 12)]
+            runs = rollout(
+                full, law, starts[mine], tuning.FIRST_LENGTH, ceilings=ceiling, stop=is_late, keep_tape=True
+            )
+            costates = np.array([value_after(full, None, run)(full.last_state(run))[1] for run in runs])
+            found = adjoint(full, runs, costates, snapshots=12)
+            return [one.snapshots._replace(weight=_FIRST_WEIGHT) for one in found]
 
         return full.split(len(starts), tuning.FIRST_LENGTH, work)
-
-    def _near_starts(self) -> Points:
-        y = self._starts[spread_out(len(self._starts), tuning.FIRST_LENGTH)]
-        y = np.resize(y, (tuning.FIRST_LENGTH, y.shape[1]))
-        return Points(y, np.tile(self._idle, (len(y), 1)), self._full.dt * np.arange(len(y)) ** 2)
 
     def _renew(self, kind: str, runs: list[Snapshots], earlier: Basis | None) -> None:
         self.basis = self._reducer.basis(kind, runs, earlier, self.tolerance)
@@ -167,7 +168,7 @@ class ReducedModel:
                 terminal.time,
             )
         with shared_errors(plant.comm):
-            self.integrator = Integrator(system, self._full.dt, end)
+            self.integrator = Integrator(system, self._full.dt, end, self._full.deadline)
         vars(self).pop("regulator", None)
 
 

@@ -1,100 +1,175 @@
 """Put the solver's law to the full model: for snapshots, and for the verdict."""
 
-from collections.abc import Callable
+import math
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import shared_errors
-from dolfhjb.dynamics.box import idle_control
-from dolfhjb.dynamics.system import DENSE_LIMIT, Points
+from dolfhjb._support.progress import log
+from dolfhjb.discrete.rollout import Run, StateFeedback, feedback_law, rollout
+from dolfhjb.discrete.snapshots import Snapshots
+from dolfhjb.dynamics.system import DENSE_LIMIT
 from dolfhjb.hjb import tuning
-from dolfhjb.hjb.quadratic.enrichment import ReducedModel
+from dolfhjb.hjb.baselines import constant_baselines, regulator_baseline
+from dolfhjb.hjb.feedback import Feedback
+from dolfhjb.hjb.quadratic.outside_span import moved_outside_span
 from dolfhjb.hjb.quadratic.sampling import Sampler, ValidationStates
 from dolfhjb.hjb.quadratic.solution import Solution
-from dolfhjb.hjb.regulator import Regulator, regulator_if_any
-from dolfhjb.hjb.validation.adjoint import linearise
-from dolfhjb.hjb.validation.full_runs import FullModel, Settling
-from dolfhjb.hjb.validation.verdict import Finding, Rivals, Trial, judge
-from dolfhjb.reduction.snapshots import Snapshots
+from dolfhjb.hjb.quadratic.workspace import Workspace
+from dolfhjb.hjb.regulator import Regulator
+from dolfhjb.models.full_model import FullModel
+from dolfhjb.verification.criteria import Origins, report_of
+from dolfhjb.verification.guide import closed_loop_adjoint, value_after
+from dolfhjb.verification.report import Report
+from dolfhjb.verification.settling import Settling
+from dolfhjb.verification.verdict import Behaviour, Expectation, Measurement, Trials, Verifier
 
 
-def until_rest(solution: Solution, tolerance: float) -> Settling:
+class Verdict(NamedTuple):
+    """The report, and what the solver needs in order to act on it.
+
+    Attributes
+    ----------
+    measurements : list of Measurement
+        From the given starts, and then from the ``fresh`` states, which ``sampler`` drew.
+    excess : float
+        The worst error on the full model, as a multiple of what is aimed at.
+    """
+
+    report: Report
+    measurements: list[Measurement]
+    sampler: Sampler
+    fresh: ValidationStates
+    excess: float
+
+
+def until_rest(work: Workspace, solution: Solution, tolerance: float, patience: int) -> Settling:
+    """For runs that give snapshots. They show nothing new once the state is at rest."""
     return Settling(
-        tuning.FIRST_LENGTH, solution.lengths.span, tolerance, tuning.AT_REST * solution.region.value
+        period=work.horizon.period_steps,
+        least=tuning.FIRST_LENGTH,
+        patience=patience,
+        tolerance=tolerance,
+        floor=tuning.AT_REST * solution.region.value,
+        return_distance=tuning.RETURN_DISTANCE,
     )
+
+
+def snapshots_along(full: FullModel, law: Feedback, runs: list[Run], count: int) -> list[Snapshots]:
+    """At most ``count`` states of each closed loop, with their costates."""
+    ends = [value_after(full, law, run) for run in runs]
+    return [one.snapshots for one in closed_loop_adjoint(full, law, runs, ends, count)[1]]
 
 
 class FullTrials:
     """All its methods are collective."""
 
-    def __init__(self, full: FullModel, reduced: ReducedModel, tolerance: float) -> None:
-        self._full, self._reduced, self._tolerance = full, reduced, tolerance
-        self._idle = idle_control(full.plant.problem.controls)
+    def __init__(self, work: Workspace) -> None:
+        self._work = work
         self._regulators: dict[bytes, Regulator | None] = {}
 
-    def fresh_count(self, starts: int) -> int:
-        return 2 if self._full.is_large else 8 if starts == 1 else 12
+    def snapshots(self, random: np.random.Generator) -> list[Snapshots]:
+        """Of closed loops from a few fresh states."""
+        work = self._work
+        full = work.full
+        law = work.solution.feedback
+        span = work.solution.lengths.span
+        sampler = work.sampler()
+        fresh = self._fresh_states(sampler, random)
+        y = sampler.full_states(fresh)
+        values = law.values(y, full.grid.times(fresh.firsts))
+        ceilings = values + 2 * np.maximum(np.abs(values), sampler.floors(fresh))
+        steps = np.full(len(y), span)
+        if not work.horizon.repeats:
+            steps = np.minimum(steps, work.solution.lengths.length - fresh.firsts)
+        settling = until_rest(work, work.solution, work.accuracy, span)
+        count = work.reduced.snapshots_per_run(len(y))
 
-    def snapshots(self, solution: Solution, sampler: Sampler, states: ValidationStates) -> list[Snapshots]:
-        full, law = self._full, solution.feedback
-        y, firsts, lengths, floors = self._trial(solution, sampler, states)
-        values = law.grid.values(law.basis.coordinates(y), firsts * full.dt)[0]
-        ceilings = values + 2 * np.maximum(np.abs(values), floors)
-        lengths = np.minimum(lengths, solution.lengths.span)
-        settling = until_rest(solution, self._tolerance)
-        count = self._reduced.snapshots_per_run(max(1, len(y)))
-
-        def work(mine: range) -> list[Snapshots]:
-            runs = full.run(
-                lambda k, _, y, t: law.controls(y, t),
-                y[mine],
-                firsts[mine],
-                lengths[mine],
-                ceilings[mine],
-                settling,
-                for_adjoint=True,
+        def follow(rows: range) -> list[Snapshots]:
+            runs = rollout(
+                full,
+                feedback_law(law.controls),
+                y[rows],
+                steps[rows],
+                firsts=fresh.firsts[rows],
+                ceilings=ceilings[rows],
+                stop=settling.stop_rule(full) if work.horizon.repeats else None,
+                keep_tape=True,
             )
-            return [one.snapshots for one in linearise(full, law, runs, count)]
+            return snapshots_along(full, law, runs, count)
 
-        return full.split(len(y), solution.lengths.span, work)
+        return full.split(len(y), span, follow)
 
-    def findings(self, solution: Solution, sampler: Sampler, fresh: ValidationStates) -> list[Finding]:
-        """From the given starts, and then from the fresh states."""
-        states = ValidationStates(*map(np.concatenate, zip(sampler.given(), fresh, strict=True)))
-        settling = until_rest(solution, self._reduced.affordable(self._tolerance))
-        if not self._full.is_large:  # a slow instability may take as long to show as the nominal paths do
-            settling = settling._replace(least=settling.enough)
-        rivals: Rivals = {"no control": lambda y, t: np.tile(self._idle, (len(y), 1))}
-        if regulator := self._regulator(solution):
-            rivals["clipped LQR"] = regulator
-        trial = self._trial(solution, sampler, states)
-        count = self._reduced.snapshots_per_run(len(states.firsts))
-        return judge(self._full, solution.feedback, rivals, trial, settling, count)
+    def verdict(self) -> Verdict:
+        """On the present law, from the given starts and from fresh states."""
+        work = self._work
+        solution = work.solution
+        given = len(work.starts)
+        random = np.random.default_rng([work.method.seed, work.state.rounds, 1])
+        sampler = work.sampler()
+        fresh = self._fresh_states(sampler, random)
+        every = ValidationStates(*map(np.concatenate, zip(sampler.given(), fresh, strict=True)))
+        states = sampler.full_states(every)
+        states[:given] = work.starts
+        # Half of the fresh states, and a disturbed one among them, try what the basis has never seen.
+        chosen = given + np.flatnonzero(np.arange(len(fresh.firsts)) % 4 < 2)
+        states[chosen], is_outside = moved_outside_span(work, states[chosen], every.firsts[chosen], random)
+        verifier = Verifier(
+            work.full,
+            work.horizon,
+            Expectation(solution.region.value, solution.lengths.span, solution.lengths.length),
+            tolerance=work.accuracy,
+            snapshots=work.reduced.snapshots_per_run(len(states)),
+            baseline_margin=0.0 if work.budget.is_thrifty else 2.0,
+        )
+        trials = Trials(states, every.firsts, sampler.floors(every))
+        measurements = verifier.measure(solution.feedback, self._baselines(), trials)
+        names = [sampler.describe(every, row) for row in range(len(states))]
+        for row in chosen[is_outside]:
+            names[row] += " outside the span of the basis"
+        summary = (
+            f"The full model ran from {len(states)} states: {given} given and {len(states) - given} fresh. "
+            f"Of those, {fresh.disturbed.sum()} were disturbed runs and {is_outside.sum()} left the basis."
+        )
+        size = work.full.size - len(work.full.problem.parameters)
+        origins = Origins(given, states[:, :size], names, summary)
+        report = report_of(measurements, origins, work.state.screening(), work.method.tolerance)
+        excess = self._note(measurements)
+        return Verdict(report, measurements, sampler, fresh, excess)
 
-    def _trial(self, solution: Solution, sampler: Sampler, states: ValidationStates) -> Trial:
-        lengths = solution.lengths.length - states.firsts
-        if self._full.cycle:  # runs end as they settle, and may take far longer than the nominal ones
-            lengths = np.full(
-                len(lengths),
-                solution.lengths.length
-                * (2 if solution.lengths.length >= tuning.PATIENT_LENGTH // 4 else 4)
-                ** solution.lengths.settled,
-            )
-        return Trial(sampler.full_states(states), states.firsts, lengths, sampler.floors(states))
+    def _note(self, measurements: list[Measurement]) -> float:
+        """Keep the figures of a verdict, and return its excess over the aim."""
+        work = self._work
+        state = work.state
+        state.full_runs = len(measurements)
+        state.full_gap = max(one.gap for one in measurements)
+        state.mismatch = max(one.mismatch for one in measurements[: len(work.starts)])
+        figures = (state.full_gap, state.mismatch, state.full_runs)
+        log(work.comm, "full model: worst gap %.3g, mismatch %.3g, in %d runs", *figures)
+        if any(one.behaviour is Behaviour.GROWING for one in measurements):
+            return math.inf
+        return max(state.full_gap, state.mismatch) / (tuning.WORST_GAP_AIMED_AT * work.aim)
 
-    def _regulator(self, solution: Solution) -> Callable[[Array, Array], Array] | None:
-        """Clipped LQR about the basis's origin.
+    def _fresh_states(self, sampler: Sampler, random: np.random.Generator) -> ValidationStates:
+        return self._work.coverage(sampler).recoverable(sampler.draw(self._work.budget.fresh_states, random))
 
-        Only a model too large for dense matrices is reduced for it.
-        """
-        plant, basis = self._full.plant, solution.basis
+    def _baselines(self) -> dict[str, StateFeedback]:
+        work = self._work
+        is_convex = work.reduced.integrator.system.linear_quadratic
+        baselines = constant_baselines(work.full.plant, work.budget.constant_baselines and not is_convex)
+        if regulator := self._regulator():
+            baselines["clipped LQR"] = regulator
+        return baselines
+
+    def _regulator(self) -> StateFeedback | None:
+        """Clipped LQR about the basis's origin. Only a model too large for dense matrices is reduced."""
+        plant = self._work.full.plant
+        basis = self._work.solution.basis
         if plant.size > DENSE_LIMIT:
             with shared_errors(plant.comm):
-                reduced = self._reduced.regulator
+                reduced = self._work.reduced.regulator
             return (lambda y, t: reduced(basis.coordinates(y), t)) if reduced else None
         if (key := basis.origin.tobytes()) not in self._regulators:
-            with plant.guard():
-                at = Points(basis.origin[None], self._idle[None], np.zeros(1))
-                self._regulators[key] = regulator_if_any(plant.system, at, plant.scales)
+            self._regulators[key] = regulator_baseline(plant, basis.origin)
         return self._regulators[key]

@@ -5,7 +5,6 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.jit import kernel
 from dolfhjb.ddp.descent import Optimum
-from dolfhjb.ddp.quadratics import Quadratic
 from dolfhjb.hjb import tuning
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
 
@@ -16,11 +15,6 @@ def nodes_of(optimum: Optimum, steps: int | None = None) -> Nodes:
     # Symmetric, and with the digits of a float32, so that exported code can store a quarter of the bytes.
     fractions, exponents = np.frexp((nodes.hessian + nodes.hessian.swapaxes(1, 2)) / 2)
     return nodes._replace(hessian=np.ldexp(fractions.astype(np.float32).astype(float), exponents))
-
-
-def value_near(grid: NodeGrid, z: Array, t: float) -> Quadratic:
-    value, costate = grid.values(z[None].copy(), np.array([t]))
-    return Quadratic(z, value[0], costate[0], grid.hessian(z, t))
 
 
 def thinned(grid: NodeGrid | None, nodes: Nodes, layout: Layout, typical: float) -> Nodes:
@@ -53,7 +47,7 @@ def joined(grid: NodeGrid, nodes: Nodes) -> NodeGrid:
 
 
 def _undercuts(grid: NodeGrid, nodes: Nodes) -> Array:
-    if grid.layout.cycle != 1:  # on a level of their own, paths seldom come close enough to tell
+    if not grid.layout.is_stationary:  # on a level of their own, paths seldom come close enough to tell
         return np.zeros(len(nodes.step), bool)
     times, margin = nodes.step * grid.layout.dt, tuning.UNDERCUT * np.abs(nodes.value)
     squares = grid.distances(nodes.state, times) ** 2

@@ -5,15 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.deadline import Deadline
 from dolfhjb._support.parallel import Comm, batches, split_work
 from dolfhjb.ddp.descent import Optimum, optimise
-from dolfhjb.ddp.rollouts import Path, follow, follow_affine
-from dolfhjb.dynamics.box import bounded, idle_control
+from dolfhjb.discrete.rollout import Run, StateFeedback, feedback_law, rollout
+from dolfhjb.dynamics.box import bounded, controls_across, idle_control
 from dolfhjb.dynamics.scales import NEGLIGIBLE
 from dolfhjb.hjb import tuning
-from dolfhjb.hjb.feedback import ReducedLaw
-from dolfhjb.hjb.quadratic.enrichment import ReducedModel
+from dolfhjb.hjb.quadratic.enrichment import ReducedModel, spread_out
 from dolfhjb.hjb.quadratic.path_lengths import still_falls
 from dolfhjb.hjb.regulator import Regulator
 
@@ -28,88 +26,131 @@ class ReducedBlowUp(Exception):
 class NominalPaths:
     """All its methods are collective."""
 
-    def __init__(self, reduced: ReducedModel, comm: Comm, starts: Array, deadline: Deadline) -> None:
+    def __init__(self, reduced: ReducedModel, comm: Comm, starts: Array) -> None:
         self._reduced = reduced
         self._integrator = reduced.integrator
         self._comm = comm
-        self._deadline = deadline
         self._starts = reduced.basis.coordinates(starts)
 
-    def optimal(self, length: int, laws: list[ReducedLaw], known: int) -> list[Optimum]:
+    def optimal(self, length: int, laws: list[StateFeedback], known: int) -> list[Optimum]:
         """From the closed loops of the first of ``laws`` that does not blow up, or of no control.
 
         The paths are shorter than ``length`` if all do, but longer than ``known``.
         """
         guesses = self._split(length, lambda mine: self._guesses(laws, self._starts[mine], length))
-        if not all(guess.whole for guess in guesses):  # keep well away from the blow-up
+        if not all(guess.is_finite for guess in guesses):  # keep well away from the blow-up
             length = (known + min(len(guess.u) for guess in guesses) + 1) // 2
             if length <= known:
                 raise ReducedBlowUp(known)
         return self.shortened(guesses, length)
 
-    def shortened(self, guesses: list[Path], length: int) -> list[Optimum]:
+    def shortened(self, guesses: list[Run], length: int) -> list[Optimum]:
         """The optimal paths of ``length`` steps, from guesses that are at least as long."""
         guesses = [
-            Path(0, guess.z[: length + 1], guess.u[:length], end=self._integrator.end) for guess in guesses
+            Run(0, guess.y[: length + 1], guess.u[:length], end=self._integrator.end) for guess in guesses
         ]
 
-        def work(mine: range) -> list[Optimum | None]:  # an end holds a system, which cannot be sent
-            found = self._best([guesses[i] for i in mine])
-            return [one and one._replace(path=one.path._replace(end=None)) for one in found]
-
-        optima = self._split(length, work)
+        optima = self._split(
+            length, lambda mine: list(map(_portable, self._best([guesses[i] for i in mine])))
+        )
         if not all(optima):
             raise ReducedBlowUp(length)
         return optima
 
-    def _split(self, length: int, work: Callable[[range], list]) -> list:
+    def multistart(self, optima: list[Optimum]) -> list[Optimum] | None:
+        """Optimise again from constant controls across the box. None if that finds nothing better.
+
+        A few starts are tried first, and the others only if one of those gains.
+        """
+        if self._integrator.system.linear_quadratic and all(one.converged for one in optima):
+            return None
+        length = len(optima[0].path.u)
+        found = list(optima)
+
+        def try_from(rows: Array) -> bool:
+            def work(mine: range) -> list[Optimum | None]:
+                return [_portable(self._from_constants(optima[i])) for i in rows[mine]]
+
+            better = self._split(length, work, len(rows))
+            for i, optimum in zip(rows, better, strict=True):
+                found[i] = optimum or found[i]
+            return any(better)
+
+        first = spread_out(len(optima), tuning.MULTISTART_PROBES)
+        if not try_from(first):
+            return None
+        try_from(np.setdiff1d(np.arange(len(optima)), first))
+        return found
+
+    def _from_constants(self, known: Optimum) -> Optimum | None:
+        """The best optimum from constant controls, if it is clearly better than the known one."""
+        integrator = self._integrator
+        guesses = self._constant_runs(known.path.y[0], len(known.path.u))
+        guesses = sorted((guess for guess in guesses if guess.is_finite), key=lambda guess: guess.total)
+        if integrator.is_costly:
+            guesses = [guess for guess in guesses[:1] if guess.total < known.cost]
+        elif integrator.size > tuning.MULTISTART_ALL_UP_TO:
+            guesses = guesses[: tuning.MULTISTART_GUESSES]
+        optima = optimise(integrator, guesses, [known.cost] * len(guesses))
+        best = min(filter(None, optima), key=lambda optimum: optimum.cost, default=None)
+        # Where the known path costs nothing, rounding must not count as a gain.
+        negligible = NEGLIGIBLE * self._reduced.cost_scale * integrator.dt
+        return best if best and _is_better(best.cost + negligible, known) else None
+
+    def _constant_runs(self, start: Array, length: int) -> list[Run]:
+        integrator = self._integrator
+        controls = controls_across(bounded(integrator.box, integrator.scales.control))
+        runs = integrator.run_affine(np.tile(start, (len(controls), 1)), np.tile(controls, (length, 1, 1)))
+        return [run._replace(end=integrator.end) for run in runs]
+
+    def _split(self, length: int, work: Callable[[range], list], count: int | None = None) -> list:
+        """The results of ``work`` on ``count`` paths of this length, by default one for each start."""
         at_once = tuning.ENTRIES_AT_ONCE / (length * len(self._integrator.system.sizes) ** 2)
         return split_work(
             self._comm,
-            len(self._starts),
+            len(self._starts) if count is None else count,
             lambda mine: [one for part in batches(mine, at_once) for one in work(part)],
         )
 
-    def _guesses(self, laws: list[ReducedLaw], starts: Array, length: int) -> list[Path]:
+    def _guesses(self, laws: list[StateFeedback], starts: Array, length: int) -> list[Run]:
         guesses = self._follow(laws[0] if laws else None, starts, length)
         for law in filter(None, [*laws[1:], self._reduced.regulator]):
-            if broken := [i for i, guess in enumerate(guesses) if not guess.whole]:
+            if broken := [i for i, guess in enumerate(guesses) if not guess.is_finite]:
                 for i, other in zip(broken, self._follow(law, starts[broken], length), strict=True):
-                    guesses[i] = max(guesses[i], other, key=lambda path: (path.whole, len(path.u)))
+                    guesses[i] = max(guesses[i], other, key=_merit)
+        for i, guess in enumerate(guesses):
+            if not guess.is_finite:
+                guesses[i] = max(guess, *self._constant_runs(starts[i], length), key=_merit)
         return [guess._replace(end=None) for guess in guesses]
 
-    def _follow(self, law: ReducedLaw | None, starts: Array, length: int) -> list[Path]:
-        """None stands for no control. Affine laws run without leaving the compiled kernels."""
+    def _follow(self, law: StateFeedback | None, starts: Array, length: int) -> list[Run]:
+        """None stands for no control."""
         integrator = self._integrator
         if law is None:
-            offsets = np.tile(idle_control(integrator.box), (length, 1))
-            return follow_affine(
-                integrator, offsets, np.zeros((len(integrator.box), starts.shape[1])), starts
-            )
+            return integrator.run_affine(starts, np.tile(idle_control(integrator.box), (length, 1, 1)))
         if isinstance(law, Regulator):
-            return follow_affine(integrator, *law.affine_form(integrator.dt * np.arange(length)), starts)
-        return follow(integrator, law, starts, 0, length)
+            offsets, gain = law.affine_form(integrator.dt * np.arange(length))
+            return integrator.run_affine(starts, offsets[:, None], gain)
+        return rollout(integrator, feedback_law(law), starts, length)
 
-    def _best(self, guesses: list[Path]) -> list[Optimum | None]:
+    def _best(self, guesses: list[Run]) -> list[Optimum | None]:
         """DDP finds a local optimum. Where there is a sign that it is a poor one, other guesses are tried."""
         integrator, regulator = self._integrator, self._reduced.regulator
-        optima = optimise(integrator, guesses, self._deadline)
+        optima = optimise(integrator, guesses)
         if integrator.system.linear_quadratic and all(one and one.converged for one in optima):
             return optima
 
-        def try_instead(others: list[tuple[int, Path]]) -> None:
-            found = optimise(
-                integrator, [path._replace(end=integrator.end) for _, path in others], self._deadline
-            )
+        def try_instead(others: list[tuple[int, Run]]) -> None:
+            found = optimise(integrator, [path._replace(end=integrator.end) for _, path in others])
             for (i, _), other in zip(others, found, strict=True):
                 if other and _is_better(other.cost, optima[i]):
                     optima[i] = other
 
-        def trapped() -> list[tuple[int, Path]]:
+        def trapped() -> list[tuple[int, Run]]:
             return [(i, one.path) for i, one in enumerate(optima) if one and self._is_trapped(one.path)]
 
         if regulator:
-            rivals = self._follow(regulator, np.array([guess.z[0] for guess in guesses]), len(guesses[0].u))
+            rivals = self._follow(regulator, np.array([guess.y[0] for guess in guesses]), len(guesses[0].u))
             suspects = dict(trapped())
             try_instead(
                 [
@@ -120,9 +161,7 @@ class NominalPaths:
             )
             # LQR's value at their end makes paths head for the origin, however short they are.
             suspects = dict(trapped())
-            aimed = optimise(
-                integrator, [path._replace(end=regulator.value) for path in suspects.values()], self._deadline
-            )
+            aimed = optimise(integrator, [path._replace(end=regulator.value) for path in suspects.values()])
             try_instead(
                 [(i, one.path._replace(end=None)) for i, one in zip(suspects, aimed, strict=True) if one]
             )
@@ -130,7 +169,7 @@ class NominalPaths:
         try_instead([(i, pushed) for i, path in saddles for pushed in self._pushed(path)])
         return optima
 
-    def _is_trapped(self, path: Path) -> bool:
+    def _is_trapped(self, path: Run) -> bool:
         """Whether the cost has stopped falling, although the origin is a cheaper state of rest."""
         system, dt = self._integrator.system, self._integrator.dt
         if (
@@ -145,16 +184,23 @@ class NominalPaths:
         excess = path.step_costs - dt * system.cost(*origin)[0]
         return bool(at_rest and excess[len(excess) // 2] > tuning.AT_REST * excess.mean())
 
-    def _pushed(self, path: Path) -> list[Path]:
+    def _pushed(self, path: Run) -> list[Run]:
         """The path, with its controls moved towards either bound for a while."""
         box = bounded(self._integrator.box, self._integrator.system.scales.control)
         bounds = np.array([box.lower, box.upper])
+        shares = np.where(np.arange(len(path.u)) <= len(path.u) // 10, 0.3, 0.0)[:, None, None]
+        controls = path.u[:, None]
+        return self._integrator.run_affine(path.y[[0, 0]], controls + shares * (bounds - controls))
 
-        def steer(k: int, runs: Array, z: Array, t: Array) -> tuple[Array, Array]:
-            share = 0.3 if k <= len(path.u) // 10 else 0.0
-            return path.u[k] + share * (bounds[runs] - path.u[k]), np.zeros(len(runs), bool)
 
-        return self._integrator.run(path.z[[0, 0]], np.zeros(2, int), np.full(2, len(path.u)), steer)
+def _merit(guess: Run) -> tuple[int, float]:
+    """A guess that lasts longer before it blows up is the better, and then a cheaper one."""
+    return len(guess.u), -guess.cost
+
+
+def _portable(optimum: Optimum | None) -> Optimum | None:
+    """Without the end of its path, which holds a system and so cannot be sent to another rank."""
+    return optimum and optimum._replace(path=optimum.path._replace(end=None))
 
 
 def _is_better(cost: float, known: Optimum | None) -> bool:

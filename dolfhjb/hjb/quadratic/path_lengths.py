@@ -7,9 +7,10 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.ddp.descent import Optimum
+from dolfhjb.discrete.rollout import Outcome, Run
 from dolfhjb.hjb import tuning
-from dolfhjb.hjb.validation.full_runs import FullModel, FullRun, Outcome
-from dolfhjb.hjb.validation.settling import has_settled
+from dolfhjb.models.full_model import FullModel
+from dolfhjb.verification.settling import cost_has_settled, motion
 
 
 class PathLengths(NamedTuple):
@@ -31,28 +32,32 @@ def fading_steps(decay: float, tolerance: float) -> float:
 
 def patient_length(optima: list[Optimum]) -> float:
     """The length from which a settled cost is enough. It is less where steps are dear."""
-    size = optima[0].path.z.shape[1]
+    size = optima[0].path.y.shape[1]
     return tuning.PATIENT_LENGTH * min(1.0, max(tuning.PATIENT_SIZE / size, 0.25))
 
 
 def settling_span(
     full: FullModel,
+    period: int,
     optima: list[Optimum],
-    runs: list[FullRun],
+    runs: list[Run],
     tolerance: float,
     floor: float,
     is_costly: bool,
 ) -> int | None:
     """The steps after which all paths' costs have settled, and the full model's runs find nothing new."""
-    length, span = len(optima[0].path.u), None
+    length = len(optima[0].path.u)
+    span = None
     for steps in (length * part // 16 for part in (12, 10, 8, 7, 6, 5, 4)):
-        settled = steps >= full.cycle and all(
-            has_settled(one.path.step_costs[:steps], full.decay, full.cycle, tolerance, floor)
+        costs_settled = steps >= period and all(
+            cost_has_settled(one.path.step_costs[:steps], full.decay, period, tolerance, floor)
             for one in optima
         )
         excused = length >= patient_length(optima) or full.decay**steps < math.sqrt(tolerance)
         distance = tuning.COSTLY_RETURN_DISTANCE if is_costly and span is None else tuning.RETURN_DISTANCE
-        if settled and (excused or all(_has_returned(full, run, steps, distance) for run in runs)):
+        if costs_settled and (
+            excused or all(_is_at_rest(full, run, steps, period, distance) for run in runs)
+        ):
             span = steps
         elif steps <= length // 2:  # later steps may feel the end of the path
             break
@@ -81,18 +86,26 @@ def agreeing_steps(
 
 def still_falls(step_costs: Array) -> bool:
     """Whether the cost of a step is clearly lower halfway along a path than a quarter along."""
-    early, late = (np.abs(part).mean() for part in np.array_split(step_costs, 8)[2:5:2])
-    return bool(late < 0.8 * early)
+    eighths = _eighths(np.abs(step_costs))
+    return bool(eighths[4] < 0.8 * eighths[2])
 
 
 def outgrows(step_costs: Array, decay: float) -> bool:
     """Whether the discounted cost of a step is higher three quarters along a path than halfway along."""
     discounted = decay ** np.arange(len(step_costs)) * np.abs(step_costs)
-    early, late = (part.mean() for part in np.array_split(discounted, 8)[3:6:2])
-    return bool(late > early)
+    eighths = _eighths(discounted)
+    return bool(eighths[5] > eighths[3])
 
 
-def _has_returned(full: FullModel, run: FullRun, steps: int, distance: float) -> bool:
-    if len(run.u) < steps or run.outcome is Outcome.SETTLED:
-        return run.outcome is Outcome.SETTLED
-    return full.has_returned(run.y, steps, distance)
+def _eighths(values: Array) -> Array:
+    """The mean over each eighth of the values, however few they are."""
+    return values.repeat(8).reshape(8, -1).mean(axis=1)
+
+
+def _is_at_rest(full: FullModel, run: Run, steps: int, period: int, distance: float) -> bool:
+    if len(run.u) < steps or run.outcome is Outcome.STOPPED:
+        return run.outcome is Outcome.STOPPED
+    if steps < 2 * period:
+        return False
+    found = motion(full, run.y[: steps + 1], period)
+    return found.return_distance <= distance and not found.drifts

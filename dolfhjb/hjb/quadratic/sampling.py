@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.ddp.rollouts import Integrator
+from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.dynamics.box import bounded
-from dolfhjb.dynamics.scales import Scales
+from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
 from dolfhjb.hjb import tuning
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.reducer import NEVER_REDUCED
 from dolfhjb.runtime.nodes import Layout
 
+_PRINTED_ENTRIES = 6
 _NUDGE = 1e-3  # of a control's size
 
 
@@ -61,9 +62,12 @@ class Sampler:
     ) -> None:
         self._basis, self._region, self._starts = basis, region, starts
         self._z, self._responses = basis.coordinates(starts), actuator_responses(integrator)
-        self._parameter_count = len(integrator.system.problem.parameters)
-        self._physical = physical_metric(basis, scales)
-        self._metrics = self._physical / region.extent, layout.metric / (2 * layout.radius)
+        self._parameters = integrator.problem.parameters
+        self._dt = integrator.dt
+        physical = physical_metric(basis, scales, region.anchors)
+        width = diameter(region.anchors @ physical)
+        self._physical = physical / (width if width > NEGLIGIBLE else region.extent)
+        self._metrics = self._physical, layout.metric / (2 * layout.radius)
 
     def coordinates(self, states: ValidationStates) -> Array:
         return states.mixes[:, : len(self._z)] @ self._z + states.mixes[:, len(self._z) :]
@@ -71,6 +75,22 @@ class Sampler:
     def full_states(self, states: ValidationStates) -> Array:
         weights, offsets = np.split(states.mixes, [len(self._z)], axis=1)
         return self._basis.states(offsets) + weights @ (self._starts - self._basis.origin)
+
+    def describe(self, states: ValidationStates, row: int) -> str:
+        """One of the states in words, with its entries if they are few."""
+        state = self.full_states(states.take(np.array([row])))[0]
+        size = len(state) - len(self._parameters)
+        home = states.homes[row, : len(self._starts)].argmax()
+        if states.disturbed[row]:
+            words = f"a disturbed state at t = {states.firsts[row] * self._dt:.3g}"
+        elif np.array_equal(states.mixes[row], states.homes[row]):
+            words = "a given start" if self._parameters else f"start {home}"
+        else:
+            words = "a fresh start"
+        facts = [f"{name} = {value:.4g}" for name, value in self._parameters.values(state[size:]).items()]
+        if size <= _PRINTED_ENTRIES:
+            facts.insert(0, "y = [" + ", ".join(f"{entry:.4g}" for entry in state[:size]) + "]")
+        return f"{words} ({', '.join(facts)})" if facts else words
 
     def floors(self, states: ValidationStates) -> Array:
         """The least that a loss is relative to. After a disturbance, that is the cost of a whole run."""
@@ -81,13 +101,13 @@ class Sampler:
         return ValidationStates(mixes, mixes, zeros, zeros > 0)
 
     def draw(self, count: int, random: np.random.Generator) -> ValidationStates:
-        """In turn: a perturbed start, a state like the starts, a disturbed run, and a mean of a few starts.
+        """In turn: a perturbed start, a disturbed run, a state like the starts, and a mean of a few starts.
 
         The more starts there are, the better they say which states to expect, and the more are like them.
         """
         n = len(self._z)
         kinds = np.resize(
-            [0, 0, 2, 3] if n == 1 else [0, 1, 2, 3] if n < 8 else [1, 0, 1, 2, 1, 3, 1, 1], count
+            [0, 2, 0, 3] if n == 1 else [0, 2, 1, 3] if n < 8 else [1, 2, 1, 0, 1, 3, 1, 1], count
         )
         perturbed, alike, disturbed, means = (kinds == kind for kind in range(4))
         mixes, homes, firsts, _ = states = self.given().take(random.integers(n, size=count))
@@ -100,7 +120,7 @@ class Sampler:
         mixes[disturbed] = homes[disturbed] = np.pad(self._region.anchors[anchors], ((0, 0), (n, 0)))
         firsts[disturbed], moved = self._region.steps[anchors], perturbed | disturbed
         mixes[moved, n:] += self._perturbations(self.coordinates(states.take(moved)), random)
-        if fixed := self._parameter_count:  # anywhere in their ranges: for a disturbed run, a new set point
+        if fixed := len(self._parameters):  # anywhere in their ranges: for a disturbed run, a new set point
             now = self._basis.origin[-fixed:] + self.coordinates(states) @ self._basis.vectors[:, -fixed:]
             wanted = random.uniform(-1.1, 1.1, now.shape).clip(-1, 1)
             mixes[:, n:] += (wanted - now) @ self._basis.duals[:, -fixed:].T
@@ -141,7 +161,7 @@ class Sampler:
 
     def _means_around(self, homes: Array, random: np.random.Generator) -> Array:
         """For each home, the weights of that start and up to three others, near ones being the likelier."""
-        points = self._z @ self._physical / self._region.extent
+        points = self._z @ self._physical
         distances = np.linalg.norm(points[homes, None] - points, axis=2) + 1e-6
         # Sorting by these draws without replacement, at odds of distance ** -3.
         delays = random.exponential(size=distances.shape) * distances**3
@@ -169,9 +189,15 @@ class Sampler:
         return directions / np.where(lengths > 1e-6, lengths, np.inf)
 
 
-def physical_metric(basis: Basis, scales: Scales) -> Array:
-    """``z @ metric`` is as long as the root mean square of the state's entries, each over its scale."""
-    vectors = basis.vectors / scales.state
+def physical_metric(basis: Basis, scales: Scales, anchors: Array) -> Array:
+    """``z @ metric`` is as long as the root mean square of the state's entries, each over its scale.
+
+    A scale is measured at the starts. It is raised where the ``anchors`` show that an entry ranges further.
+    """
+    ranges = np.ptp(anchors[:: 1 + len(anchors) // 64] @ basis.vectors, axis=0)
+    for field in scales.fields or ():
+        ranges[field] = ranges[field].max()
+    vectors = basis.vectors / np.maximum(scales.state, ranges)
     values, axes = np.linalg.eigh(vectors @ vectors.T / vectors.shape[1])
     return axes * np.sqrt(values.clip(0))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.ddp.descent import Optimum
+from dolfhjb.discrete.horizon import Horizon
 from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
 from dolfhjb.dynamics.system import Points
 from dolfhjb.hjb.feedback import Feedback
@@ -34,18 +35,19 @@ class Solution(NamedTuple):
 
 
 def initial_solution(
-    reduced: ReducedModel, scales: Scales, optima: list[Optimum], lengths: PathLengths, cycle: int
+    reduced: ReducedModel, scales: Scales, optima: list[Optimum], lengths: PathLengths, horizon: Horizon
 ) -> Solution:
     """The grid of the paths' nodes, and the region that they cover. Local."""
     integrator, metric = reduced.integrator, _metric(optima)
     steps = np.unique((np.linspace(0, 1, _ANCHORS_PER_PATH) ** 2 * (lengths.span - 1)).astype(int))
-    anchors = covered = np.vstack([optimum.path.z[steps] for optimum in optima])
-    physical = physical_metric(reduced.basis, scales)
+    anchors = covered = np.vstack([optimum.path.y[steps] for optimum in optima])
+    physical = physical_metric(reduced.basis, scales, anchors)
     if diameter(anchors @ physical) <= NEGLIGIBLE:  # the starts are at rest, so see where the controls lead
         covered = np.vstack([anchors[0], anchors[0] + actuator_responses(integrator)])
     extent, radius = diameter(covered @ physical) or 1.0, diameter(covered @ metric) / 2 or 1.0
     typical = max(float(np.median([abs(optimum.cost) for optimum in optima])), 1e-2 * radius**2)
-    layout, kept = Layout(integrator.dt, cycle, metric, radius), lengths.span if cycle else None
+    layout = Layout(integrator.dt, horizon.period_steps, metric, radius)
+    kept = lengths.span if horizon.repeats else None
     nodes = Nodes.joined([thinned(None, nodes_of(optimum, kept), layout, typical) for optimum in optima])
     region = Region(anchors, np.tile(steps, len(optima)), extent, typical)
     return Solution(reduced.basis, NodeGrid(nodes, layout, integrator.box), reduced.samples, region, lengths)

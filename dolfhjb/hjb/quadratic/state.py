@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from dolfhjb.hjb import tuning
-from dolfhjb.hjb.quadratic.rounds.coverage import Measurement
-from dolfhjb.hjb.validation.verdict import Finding
+from dolfhjb.hjb.quadratic.rounds.coverage import ReducedGaps
+from dolfhjb.hjb.quadratic.sampling import Sampler
+from dolfhjb.verification.criteria import FRESH_GAP, Screening, screening_criteria
 
 
 @dataclass
@@ -19,26 +20,30 @@ class SolverState:
     #: Whether the initial grid is complete, and whether the basis has held runs from fresh states.
     has_initial_grid: bool = False
     basis_settled: bool = False
+    #: Whether the law has passed its verdict, and needs no more rounds.
+    is_finished: bool = False
+    #: The optimal paths are at least so long.
+    least_length: int = 0
     rounds: int = 0
-    #: On the reduced model, in the last round.
+    #: On the reduced model, in the last round. ``criteria.Screening`` explains them.
+    screened: int = 0
     gap: float | None = None
     worst_gap: float | None = None
     share_of_large_gaps: float = 0.0
-    failed_probes: int = 0
     share_unsolved: float = 0.0
+    diverged: int = 0
+    worst_state: str = ""
+    unsolved_state: str = ""
+    failed_probes: int = 0
     #: The least ``gap`` so far, the rounds since, and the rounds that did not pass.
     least_gap: float | None = None
     stalled: int = 0
     failed_rounds: int = 0
-    #: On the full model, for the finished law.
+    #: On the full model, in the last verdict.
     full_gap: float | None = None
-    given_gap: float = 0.0
     mismatch: float | None = None
     full_runs: int = 0
-    unsettled_runs: int = 0
-    lingering_runs: int = 0
-    beaten_by: str = ""
-    #: The least ``full_excess`` of any verdict so far.
+    #: The least excess over the aim in any verdict with this kind of basis.
     least_full_excess: float | None = None
 
     @classmethod
@@ -46,66 +51,67 @@ class SolverState:
         return cls(**{field.name: saved[field.name] for field in fields(cls) if field.name in saved})
 
     def begin_grid(self) -> None:
-        self.has_initial_grid, self.stalled, self.failed_rounds = True, 0, 0
+        self.has_initial_grid = True
+        self.screened = self.stalled = self.failed_rounds = 0
         self.gap = self.worst_gap = self.least_gap = None
 
-    def note_gaps(self, measured: Measurement, tolerance: float) -> None:
-        """Rounds that show no progress have tried laws that are alike, so their means are pooled."""
-        solved = ~np.isnan(measured.gaps)
-        gaps, weights, total = measured.gaps[solved], measured.weights[solved], measured.weights.sum() or 1.0
-        # One state beyond the edge of the region from which the law recovers must not hide all the others.
-        gap = float(np.minimum(gaps, 1.0) @ weights / weights.sum()) if solved.any() else None
-        share = float(weights[gaps > tuning.TAIL_GAP * tolerance].sum() / total)
-        if gap is not None and (
-            self.gap is None or gap < tuning.PROGRESS * min(self.gap, self.least_gap or math.inf)
-        ):
-            self.gap, self.share_of_large_gaps, self.least_gap, self.stalled = gap, share, gap, 0
+    def note_gaps(self, measured: ReducedGaps, screened: int, sampler: Sampler, tolerance: float) -> None:
+        """Take in a round. Those that show no progress have tried like laws, so their means are pooled."""
+        is_solved = ~np.isnan(measured.gaps)
+        total = measured.weights.sum()
+        self.screened = screened
+        self.failed_probes = measured.failures
+        self.diverged = int(np.isinf(measured.gaps).sum())
+        self.share_unsolved = float(measured.weights[~is_solved].sum() / total)
+        self.unsolved_state = (
+            "" if is_solved.all() else sampler.describe(measured.states, int(is_solved.argmin()))
+        )
+        share = float(measured.weights[measured.gaps > FRESH_GAP * tolerance].sum() / total)
+        if is_solved.any():
+            worst = int(np.nanargmax(measured.gaps))
+            self.worst_gap = float(measured.gaps[worst])
+            self.worst_state = sampler.describe(measured.states, worst)
+            # The cap lets the mean show progress. A run that diverged fails a criterion of its own.
+            capped = np.minimum(measured.gaps[is_solved], 1.0)
+            self._note_mean(float(np.average(capped, weights=measured.weights[is_solved])), share)
         else:
             self.stalled += 1
-            if gap is not None and self.gap is not None:
-                self.gap += (gap - self.gap) / (1 + self.stalled)
-                self.share_of_large_gaps += (share - self.share_of_large_gaps) / (1 + self.stalled)
-        self.worst_gap = float(gaps.max()) if solved.any() else self.worst_gap
-        self.failed_probes = measured.failures
-        self.share_unsolved = float(measured.weights[~solved].sum() / total)
-        self.failed_rounds += not self.passes(tolerance) or share > 0
-        self.full_gap, self.mismatch, self.full_runs, self.unsettled_runs = None, None, 0, 0
+        if share > 0 or not self.passes(tolerance):
+            self.failed_rounds += 1
+        self.full_gap = self.mismatch = None
+        self.full_runs = 0
+
+    def _note_mean(self, gap: float, share_of_large_gaps: float) -> None:
+        if self.gap is None or gap < tuning.PROGRESS * min(self.gap, self.least_gap or math.inf):
+            self.gap = self.least_gap = gap
+            self.share_of_large_gaps = share_of_large_gaps
+            self.stalled = 0
+            return
+        self.stalled += 1
+        self.gap += (gap - self.gap) / (1 + self.stalled)
+        self.share_of_large_gaps += (share_of_large_gaps - self.share_of_large_gaps) / (1 + self.stalled)
+
+    def screening(self) -> Screening:
+        return Screening(
+            states=self.screened,
+            mean_gap=self.gap,
+            worst_gap=self.worst_gap,
+            share_of_large_gaps=self.share_of_large_gaps,
+            share_unsolved=self.share_unsolved,
+            diverged=self.diverged,
+            worst_state=self.worst_state,
+            unsolved_state=self.unsolved_state,
+        )
 
     def passes(self, tolerance: float) -> bool:
         """On the reduced model."""
-        if self.gap is None or self.share_unsolved > tuning.SHARE_BESIDE_JUMPS:
-            return False
-        return self.gap <= tolerance and self.share_of_large_gaps <= tuning.TAIL_SHARE
-
-    def note_findings(self, findings: list[Finding], given: int) -> None:
-        """The first findings are those from the ``given`` starts, where the grid knows the value."""
-        worst = max(findings, key=lambda finding: finding.gap)
-        self.full_gap, self.beaten_by, self.full_runs = float(worst.gap), worst.beaten_by, len(findings)
-        self.given_gap = float(max(finding.gap for finding in findings[:given]))
-        self.mismatch = float(max(finding.mismatch for finding in findings[:given]))
-        self.lingering_runs = sum(finding.lingers and not finding.settled for finding in findings)
-        self.unsettled_runs = sum(not finding.settled for finding in findings)
+        return all(criterion.passed for criterion in screening_criteria(self.screening(), tolerance))
 
     def excess(self, tolerance: float) -> float:
         """The gaps on the reduced model, as a multiple of what is aimed at."""
-        if self.gap is None or self.worst_gap is None or self.share_unsolved > tuning.SHARE_BESIDE_JUMPS:
+        if self.gap is None or self.worst_gap is None:
             return math.inf
         return max(self.gap, self.worst_gap / tuning.WORST_GAP_AIMED_AT) / tolerance
-
-    def keeps_basis(self, tolerance: float) -> bool:
-        """A new basis would throw away many rounds' nodes, for a value that is within its bound."""
-        return (
-            self.failed_rounds > tuning.DEAR_ROUNDS
-            and (self.mismatch or 0) <= tuning.MISMATCH_ALLOWED
-            and not self.unsettled_runs
-            and (self.full_gap or 0) <= tuning.WORST_GAP_AIMED_AT * tolerance
-        )
-
-    def full_excess(self, tolerance: float) -> float:
-        """Likewise on the full model."""
-        if self.full_gap is None or self.mismatch is None or self.unsettled_runs > self.lingering_runs:
-            return math.inf
-        return max(self.full_gap, self.mismatch) / (tuning.WORST_GAP_AIMED_AT * tolerance)
 
     def statistics(self) -> dict[str, Any]:
         worst = [gap for gap in (self.worst_gap, self.full_gap) if gap is not None]

@@ -5,17 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.deadline import Deadline
 from dolfhjb._support.parallel import batches
 from dolfhjb.ddp.descent import Optimum, optimise
 from dolfhjb.ddp.end_cost import EndCost
-from dolfhjb.ddp.quadratics import Quadratic
-from dolfhjb.ddp.rollouts import Path, follow
+from dolfhjb.discrete.quadratic import Quadratic
+from dolfhjb.discrete.rollout import Record, Run, feedback_law, rollout
 from dolfhjb.hjb import tuning
+from dolfhjb.hjb.feedback import value_near
 from dolfhjb.hjb.quadratic.enrichment import ReducedModel
-from dolfhjb.hjb.quadratic.new_nodes import value_near
 from dolfhjb.hjb.quadratic.solution import Solution
-from dolfhjb.hjb.validation.settling import has_settled
+from dolfhjb.verification.settling import cost_has_settled
 
 _STEPS_BETWEEN_LOOKS = 8
 _SLACK = 10.0  # screening can do with rougher steps
@@ -34,12 +33,10 @@ class Screening(NamedTuple):
 class ClosedLoops:
     """A detour holds a control for a while before the feedback takes over. The first is none. Local."""
 
-    def __init__(
-        self, reduced: ReducedModel, solution: Solution, tolerance: float, deadline: Deadline
-    ) -> None:
+    def __init__(self, reduced: ReducedModel, solution: Solution, tolerance: float) -> None:
         self._reduced, self._integrator, self._grid = reduced, reduced.integrator, solution.grid
         self._lengths, self._typical = solution.lengths, solution.region.value
-        self._tolerance, self._deadline = tolerance, deadline
+        self._tolerance = tolerance
         box, grid = self._integrator.box, self._grid
         self._held, self._held_steps = np.zeros((1, len(box))), np.zeros(1, int)
         if (
@@ -82,38 +79,38 @@ class ClosedLoops:
         optima = self._optimised([self._unexplained(path) for path in guesses])
         regulator, lost = self._reduced.regulator, [i for i, one in enumerate(optima) if one is None]
         if regulator and lost:  # the law may have led into a trap
-            rivals = [
-                follow(self._integrator, regulator, z[[i]], firsts[i], int(self._length(firsts[i])))[0]
-                for i in lost
-            ]
+            lengths = self._length(firsts[lost])
+            rivals = rollout(self._integrator, feedback_law(regulator), z[lost], lengths, firsts=firsts[lost])
             for i, optimum in zip(lost, self._optimised(rivals), strict=True):
                 optima[i] = optimum
         return costs, optima
 
-    def _optimised(self, guesses: list[Path]) -> list[Optimum | None]:
+    def _optimised(self, guesses: list[Run]) -> list[Optimum | None]:
         """A path whose end moves to where the grid's value does not hold is continued and optimised anew."""
         guesses = [guess._replace(end=guess.end or self._integrator.end) for guess in guesses]
-        optima = optimise(self._integrator, guesses, self._deadline)
+        optima = optimise(self._integrator, guesses)
         for attempt in reversed(range(_CONTINUATIONS + 1)):
             astray = {i: one.path for i, one in enumerate(optima) if one and not self._end_holds(one.path)}
             longer: list[Optimum | None] = [None] * len(astray)
             if astray and attempt:
-                longer = optimise(self._integrator, self._continued(list(astray.values())), self._deadline)
+                longer = optimise(self._integrator, self._continued(list(astray.values())))
             for i, optimum in zip(astray, longer, strict=True):
                 optima[i] = optimum
         return [one if one and one.converged and self._comes_to_rest(one.path) else None for one in optima]
 
-    def _comes_to_rest(self, path: Path) -> bool:
-        cycle = self._grid.layout.cycle
+    def _comes_to_rest(self, path: Run) -> bool:
+        layout = self._grid.layout
         costs = path.step_costs[: max(self._lengths.span, len(path.u) * 3 // 4)]
-        if path.end or not cycle or not self._lengths.settled:
+        if path.end or not layout.repeats or not self._lengths.settled:
             return True
-        return has_settled(costs, self._integrator.decay, cycle, np.sqrt(self._tolerance), self._typical)
+        return cost_has_settled(
+            costs, self._integrator.decay, layout.cycle, np.sqrt(self._tolerance), self._typical
+        )
 
-    def _end_holds(self, path: Path) -> bool:
+    def _end_holds(self, path: Run) -> bool:
         if not isinstance(path.end, Quadratic):
             return True
-        z, t = path.z[-1:], np.array([(path.first + len(path.u)) * self._integrator.dt])
+        z, t = path.y[-1:], np.array([(path.first + len(path.u)) * self._integrator.dt])
         moved = np.sum(((z[0] - path.end.centre) @ self._grid.layout.metric) ** 2)
         error = abs(path.end.at(z[0]).value - self._grid.values(z, t)[0][0])
         return bool(
@@ -125,19 +122,19 @@ class ClosedLoops:
         size = np.abs(self._grid.values(z, t)[0]) + tuning.AT_REST * self._typical
         return tuning.MERGED * size / max(self._integrator.decay ** (steps / 2), 0.1)
 
-    def _unexplained(self, path: Path) -> Path:
+    def _unexplained(self, path: Run) -> Run:
         """A closed loop up to where the grid's value is, from then on, what the run costs."""
-        if not path.whole or self._grid.exact:
+        if not path.is_finite or self._grid.exact:
             return path
         integrator, steps = self._integrator, np.arange(len(path.u))
         times = (path.first + np.append(steps, len(steps))) * integrator.dt
-        values = self._grid.values(path.z, times)[0]
+        values = self._grid.values(path.y, times)[0]
         if isinstance(path.end, EndCost):
-            values[-1] = path.end.at(path.z[-1]).value
+            values[-1] = path.end.at(path.y[-1]).value
         if (
             path.end is None
-            and self._grid.layout.cycle
-            and self._grid.distances(path.z[-1:], times[-1:])[0] ** 2 > tuning.MERGED * self._typical
+            and self._grid.layout.repeats
+            and self._grid.distances(path.y[-1:], times[-1:])[0] ** 2 > tuning.MERGED * self._typical
         ):
             return path
         errors = np.abs(integrator.to_go(path.step_costs, values[-1]) - values[:-1])
@@ -153,21 +150,23 @@ class ClosedLoops:
         cut = steps[errors > allowed].max(initial=0) + _STEPS_BETWEEN_LOOKS
         if cut >= len(steps):
             return path
-        return Path(
-            path.first, path.z[: cut + 1], path.u[:cut], end=value_near(self._grid, path.z[cut], times[cut])
+        return Run(
+            path.first, path.y[: cut + 1], path.u[:cut], end=value_near(self._grid, path.y[cut], times[cut])
         )
 
-    def _continued(self, paths: list[Path]) -> list[Path]:
-        ends, firsts = np.array([p.z[-1] for p in paths]), np.array([p.first + len(p.u) for p in paths])
+    def _continued(self, paths: list[Run]) -> list[Run]:
+        ends, firsts = np.array([p.y[-1] for p in paths]), np.array([p.first + len(p.u) for p in paths])
         return [
-            rest._replace(first=path.first, z=np.vstack([path.z[:-1], rest.z]), u=np.vstack([path.u, rest.u]))
+            rest._replace(first=path.first, y=np.vstack([path.y[:-1], rest.y]), u=np.vstack([path.u, rest.u]))
             for path, rest in zip(paths, self._paths(ends, firsts, 0 * firsts), strict=True)
         ]
 
     def _length(self, first: Array) -> Array:
-        return self._lengths.length - (0 if self._grid.layout.cycle else 1) * first
+        if self._grid.layout.repeats:
+            return np.full(len(first), self._lengths.length)
+        return self._lengths.length - first
 
-    def _paths(self, starts: Array, firsts: Array, detours: Array, slack: float = 1.0) -> list[Path]:
+    def _paths(self, starts: Array, firsts: Array, detours: Array, slack: float = 1.0) -> list[Run]:
         """Run from each state until it has kept close to the grid for a while, or else to the full length."""
         if not len(starts):
             return []
@@ -185,7 +184,7 @@ class ClosedLoops:
         )
         diverged, dearest = np.zeros(len(starts), bool), tuning.DIVERGED * np.abs(grid.nodes.value).max()
 
-        def steer(k: int, runs: Array, z: Array, t: Array) -> tuple[Array, Array]:
+        def steer(k: int, runs: Array, z: Array, t: Array) -> Array:
             u, distance = grid.controls(z, t)
             free = held_steps[runs] <= k
             if (k + 1) % _STEPS_BETWEEN_LOOKS == 0:
@@ -195,20 +194,23 @@ class ClosedLoops:
                         self._merged(z, t, k), floors[runs] / max(integrator.decay ** (1.5 * k), 1e-6)
                     )
                 )
-                looks_close[runs] = np.where(close | self._deadline.passed(), looks_close[runs] + 1, 0)
+                looks_close[runs] = np.where(close, looks_close[runs] + 1, 0)
             diverged[runs] = distance > farthest[runs]
             if grid.exact and k % _STEPS_BETWEEN_LOOKS == 0:  # its value foresees what its bounds cannot stop
                 diverged[runs] |= grid.values(z, t)[0] > dearest
-            return np.where(free[:, None], u, held[runs]), (looks_close[runs] >= 2) | diverged[runs]
+            return np.where(free[:, None], u, held[runs])
 
-        paths = integrator.run(starts, firsts, lengths, steer, slack)
+        def stop(steps: int, runs: Array, record: Record) -> Array:
+            return (looks_close[runs] >= 2) | diverged[runs]
+
+        paths = rollout(integrator.rougher(slack), steer, starts, lengths, firsts=firsts, stop=stop)
         for i, path in enumerate(paths):
             if diverged[i]:
                 paths[i] = path._replace(cost=np.inf)
-            elif path.whole and len(path.u) < lengths[i]:
+            elif path.is_finite and len(path.u) < lengths[i]:
                 paths[i] = path._replace(
-                    end=value_near(grid, path.z[-1], (path.first + len(path.u)) * integrator.dt)
+                    end=value_near(grid, path.y[-1], (path.first + len(path.u)) * integrator.dt)
                 )
-            elif path.whole:
+            elif path.is_finite:
                 paths[i] = path._replace(end=integrator.end)
         return paths

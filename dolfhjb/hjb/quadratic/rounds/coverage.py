@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.deadline import Deadline
 from dolfhjb._support.parallel import Comm, batches, split_work
 from dolfhjb._support.progress import Progress
-from dolfhjb.ddp.rollouts import Integrator
+from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.enrichment import ReducedModel
 from dolfhjb.hjb.quadratic.new_nodes import nodes_of, thinned
@@ -18,7 +17,7 @@ from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.runtime.nodes import Nodes
 
 
-class Measurement(NamedTuple):
+class ReducedGaps(NamedTuple):
     """For each state, the closed loop's relative gap: infinite if it diverged, NaN without an optimum."""
 
     #: After any moves towards their homes.
@@ -42,12 +41,13 @@ class Coverage:
         sampler: Sampler,
         comm: Comm,
         tolerance: float,
-        deadline: Deadline,
     ) -> None:
-        self._solution, self._sampler, self._comm, self._deadline = solution, sampler, comm, deadline
-        self._loops = ClosedLoops(reduced, solution, tolerance, deadline)
+        self._solution = solution
+        self._sampler = sampler
+        self._comm = comm
+        self._loops = ClosedLoops(reduced, solution, tolerance)
 
-    def measure(self, states: ValidationStates, suspects: int, others: int, detoured: int) -> Measurement:
+    def measure(self, states: ValidationStates, suspects: int, others: int, detoured: int) -> ReducedGaps:
         """Screen all states, the first ones with detours.
 
         Optimise the most suspect, and a sample of the others, for the mean.
@@ -60,7 +60,6 @@ class Coverage:
                 zip(*self._loops.screen(z[mine], states.firsts[mine], np.array(mine) < detoured), strict=True)
             ),
         )
-        self._deadline.check(self._comm)
         costs, indicators, detours = map(np.array, zip(*screened, strict=True))
         indicators = indicators / np.maximum(np.abs(np.where(np.isfinite(costs), costs, 0.0)), floors)
         # Rounded, so that the choice does not hang on the last digits, which vary with the number of ranks.
@@ -71,30 +70,25 @@ class Coverage:
         return self.optimise(states.take(chosen), detours[chosen])._replace(weights=weights)
 
     def recoverable(self, states: ValidationStates) -> ValidationStates:
-        """Those from which some control comes to rest. Only where the law does not, an optimum is sought."""
+        """The states, with those from which no control comes to rest moved nearer home. None is left out.
+
+        Only where the law does not come to rest is an optimum sought.
+        """
         z = self._sampler.coordinates(states)
-        is_known = np.array(
-            split_work(
-                self._comm, len(z), lambda mine: self._loops.reach_the_grid(z[mine], states.firsts[mine])
-            )
+        reaches_grid = split_work(
+            self._comm, len(z), lambda mine: self._loops.reach_the_grid(z[mine], states.firsts[mine])
         )
-        if is_known.all():
+        doubtful = np.flatnonzero(np.logical_not(reaches_grid))
+        if not len(doubtful):
             return states
-        others = self.solved(states.take(np.flatnonzero(~is_known))).states
-        return ValidationStates(
-            *map(np.concatenate, zip(states.take(np.flatnonzero(is_known)), others, strict=True))
-        )
+        mixes = states.mixes.copy()
+        mixes[doubtful] = self.optimise(states.take(doubtful)).states.mixes
+        return states._replace(mixes=mixes)
 
-    def solved(self, states: ValidationStates) -> Measurement:
-        """Without the states for which no optimum is found."""
-        measured = self.optimise(states, 0 * states.firsts)
-        rows = np.flatnonzero(~np.isnan(measured.gaps))
-        return measured._replace(
-            states=measured.states.take(rows), gaps=measured.gaps[rows], weights=measured.weights[rows]
-        )
-
-    def optimise(self, states: ValidationStates, detours: Array) -> Measurement:
+    def optimise(self, states: ValidationStates, detours: Array | None = None) -> ReducedGaps:
         """A state from which no control comes to rest says nothing of the law, so it is moved nearer home."""
+        if detours is None:
+            detours = np.zeros(len(states.firsts), int)
         gaps, rows, failures, nodes = np.full(len(detours), np.nan), np.arange(len(detours)), 0, []
         for attempt in range(tuning.RETREATS + 1):
             if attempt:
@@ -106,7 +100,7 @@ class Coverage:
             failures += len(rows)
             if not len(rows):
                 break
-        return Measurement(states, gaps, np.ones(len(gaps)), failures, Nodes.joined(nodes) if nodes else None)
+        return ReducedGaps(states, gaps, np.ones(len(gaps)), failures, Nodes.joined(nodes) if nodes else None)
 
     def _gaps(self, states: ValidationStates, detours: Array) -> list[tuple[float, Nodes | None]]:
         _, grid, _, region, lengths = self._solution
@@ -121,7 +115,7 @@ class Coverage:
                     if best is None:
                         results.append((np.nan, None))
                         continue
-                    spoilt = grid.layout.cycle and not best.path.end  # by an end that nothing follows
+                    spoilt = grid.layout.repeats and not best.path.end  # by an end that nothing follows
                     nodes = nodes_of(best, lengths.span if spoilt else None)
                     gap = max(cost - best.cost, 0.0) / max(abs(best.cost), floor)
                     results.append((gap, thinned(grid, nodes, grid.layout, region.value)))
@@ -130,7 +124,6 @@ class Coverage:
 
         with Progress(self._comm, "optimising from fresh states", unit="batch") as progress:
             results = split_work(self._comm, len(z), work)
-        self._deadline.check(self._comm)
         return results
 
 

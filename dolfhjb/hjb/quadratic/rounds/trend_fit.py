@@ -16,7 +16,7 @@ from dolfhjb.runtime.trend import Trend
 
 def trend_is_due(grid: NodeGrid, rounds: int) -> bool:
     """A trend that has not helped so far is tried again whenever the rounds have doubled."""
-    is_apt = grid.layout.cycle == 1 and grid.size in tuning.TREND_SIZES
+    is_apt = grid.layout.is_stationary and grid.size in tuning.TREND_SIZES
     return is_apt and bool(grid.trend or rounds.bit_count() == 1)
 
 

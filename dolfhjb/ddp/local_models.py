@@ -5,22 +5,6 @@ from typing import NamedTuple
 from dolfhjb._support.arguments import Array
 
 
-class Quadratic(NamedTuple):
-    """value + costate . dz + dz' hessian dz / 2, with dz = z - centre."""
-
-    centre: Array
-    value: float
-    costate: Array
-    hessian: Array
-
-    def at(self, z: Array) -> "Quadratic":
-        """The same function, centred on ``z``."""
-        bent = self.hessian @ (z - self.centre)
-        return Quadratic(
-            z, self.value + (self.costate + bent / 2) @ (z - self.centre), self.costate + bent, self.hessian
-        )
-
-
 class LocalModels(NamedTuple):
     """One step a row. With dz = z - state, the value is value + costate . dz + dz' hessian dz / 2.
 

@@ -1,0 +1,238 @@
+"""The one closed loop: any model under any law, for a batch of runs side by side."""
+
+import math
+from collections.abc import Callable, Sequence
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.model import DiscreteModel
+from dolfhjb.discrete.quadratic import EndValue
+from dolfhjb.discrete.stepping import Step
+
+#: (steps taken, which runs, their states, their times) -> their controls
+Law = Callable[[int, Array, Array, Array], Array]
+#: (states, times) -> controls
+StateFeedback = Callable[[Array, Array], Array]
+#: (steps taken, which runs, the record of all runs) -> which of those runs end here
+StopRule = Callable[[int, Array, "Record"], Array]
+
+_TAPE_ENTRIES = 320_000_000  # the most numbers that the steps of a batch may keep for the adjoint
+_FIRST_CAPACITY = 2**27  # numbers that are reserved for states at first. Unused pages take no memory
+
+
+class Outcome(Enum):
+    """Why a run ended."""
+
+    LENGTH = "it reached its length"
+    STOPPED = "the stop rule ended it"
+    CEILING = "its cost passed its ceiling"
+    BLOW_UP = "it blew up"
+
+
+class Run(NamedTuple):
+    """A run of n steps. One that blew up is cut before the step in which it did.
+
+    Attributes
+    ----------
+    first : int
+        The number of its first step on the model's time grid.
+    y : array of shape (n + 1, d)
+        The states, or this rank's part of them by the model's partition.
+    u : array of shape (n, m)
+        The controls.
+    step_costs : array of shape (n,)
+        The cost of each step, discounted to the beginning of that step.
+    cost : float
+        Their discounted sum, or infinity after a blow-up.
+    end_weight : float
+        The discount factor at its end.
+    end : EndValue, optional
+        The cost of all that follows it, where that is known.
+    tape : list
+        The first steps of the batch that it ran in, if they were kept for the adjoint.
+    """
+
+    first: int
+    y: Array
+    u: Array
+    step_costs: Array = np.empty(0)
+    cost: float = 0.0
+    end_weight: float = 1.0
+    outcome: Outcome = Outcome.LENGTH
+    end: EndValue | None = None
+    tape: Sequence[Step] = ()
+
+    @property
+    def is_finite(self) -> bool:
+        return self.cost < np.inf
+
+    @property
+    def total(self) -> float:
+        """The cost, with what follows the run."""
+        if self.end is None:
+            return self.cost
+        return self.cost + self.end_weight * self.end.at(self.y[-1]).value
+
+
+class Record:
+    """What the runs of a batch have done so far. Each array has the run first and the step second."""
+
+    def __init__(self, starts: Array, controls: int, longest: int) -> None:
+        count, size = starts.shape
+        capacity = min(longest, 1 + _FIRST_CAPACITY // max(1, starts.size))
+        self.y = np.empty((count, capacity + 1, size))
+        self.y[:, 0] = starts
+        self.u = np.empty((count, longest, controls))
+        self.step_costs = np.empty((count, longest))
+        self.costs = np.zeros(count)
+
+    def add(self, k: int, runs: Array | slice, u: Array, ends: Array, step_costs: Array) -> None:
+        if k + 1 == self.y.shape[1]:
+            larger = np.empty((len(self.y), 2 * k + 2, self.y.shape[2]))
+            larger[:, : k + 1] = self.y
+            self.y = larger
+        self.y[runs, k + 1] = ends
+        self.u[runs, k] = u
+        self.step_costs[runs, k] = step_costs
+
+
+def rollout(
+    model: DiscreteModel,
+    law: Law,
+    starts: Array,
+    lengths: Array | int,
+    *,
+    firsts: Array | int = 0,
+    ceilings: Array | float = np.inf,
+    stop: StopRule | None = None,
+    disturb: Callable[[Array, Array], Array] | None = None,
+    keep_tape: bool = False,
+) -> list[Run]:
+    """Run y_(k+1) = F_k(y_k, law(y_k, t_k)) from each start. It communicates only if the model does.
+
+    Parameters
+    ----------
+    starts : array of shape (n, d)
+    lengths, firsts : int or array of shape (n,)
+        The most steps of each run, and the number of its first. Where the model's grid has a short step,
+        all runs must begin together.
+    ceilings : float or array of shape (n,)
+        A run ends once it has cost more than this.
+    stop : callable, optional
+        It is asked after each step which runs have gone far enough.
+    disturb : callable, optional
+        ``disturb(y, t)`` replaces the states after each step.
+    keep_tape : bool
+        Keep the steps, so that ``adjoint`` need not take them again. They take several times the memory of
+        the states.
+    """
+    count = len(starts)
+    if not count:
+        return []
+    firsts = np.full(count, firsts)
+    lengths = np.full(count, lengths)
+    ceilings = np.full(count, ceilings)
+    parts = model.partition.part(starts)
+    record = Record(parts, len(model.box), lengths.max())
+    tape = _Tape(model, keep_tape)
+    runs: dict[int, tuple[int, float, Outcome]] = {}
+    going = np.arange(count)
+    y = np.ascontiguousarray(starts)
+    weight = 1.0
+    with model.watched("running") as after_step, np.errstate(all="ignore"):
+        for k in range(lengths.max()):
+            rows = slice(None) if len(going) == count else going
+            t = model.grid.times(firsts[rows] + k)
+            length = model.grid.length(firsts[0] + k)
+            u = np.empty((len(y), len(model.box)))
+            u[:] = law(k, going, y, t)
+            step = model.step(y, u, t, length)
+            step_costs = step.cost()
+            y = disturb(step.end, model.grid.times(firsts[rows] + k + 1)) if disturb else step.end
+            ends = model.partition.part(y)
+            tape.add(step, parts, ends)
+            record.add(k, rows, u, ends, step_costs)
+            costs = record.costs[rows] + weight * step_costs
+            record.costs[rows] = costs
+            weight *= math.exp(-model.problem.discount * length)
+            after_step()
+
+            is_sound = np.isfinite(costs)
+            if model.largest_entry < np.inf:
+                is_sound &= np.abs(y).max(axis=1) < model.largest_entry
+            is_cheap = costs <= ceilings[rows]
+            is_stopped = stop(k + 1, going, record) if stop else np.zeros(len(y), bool)
+            goes_on = is_sound & is_cheap & ~is_stopped & (lengths[rows] > k + 1)
+            parts = ends
+            if goes_on.all():
+                continue
+            for row in np.flatnonzero(~goes_on):
+                outcome = _outcome(is_sound[row], is_cheap[row], is_stopped[row])
+                runs[going[row]] = (k + 1 if is_sound[row] else k, weight, outcome)
+            if not goes_on.any():
+                break
+            going = going[goes_on]
+            y = y[goes_on]
+            parts = ends[goes_on]
+    return [_run(record, i, int(firsts[i]), *runs[i], tape.steps) for i in range(count)]
+
+
+def feedback_law(controls: StateFeedback) -> Law:
+    """The law that asks ``controls(y, t)``, alike in all runs."""
+    return lambda k, runs, y, t: controls(y, t)
+
+
+def constant_law(controls: Array) -> Law:
+    """Run i holds ``controls[i]``."""
+    return lambda k, runs, y, t: controls[runs]
+
+
+def side_by_side(laws: list[StateFeedback], which: Array) -> Law:
+    """Run i is under ``laws[which[i]]``."""
+
+    def law(k: int, runs: Array, y: Array, t: Array) -> Array:
+        chosen = [np.flatnonzero(which[runs] == index) for index in range(len(laws))]
+        parts = [one(y[rows], t[rows]) for one, rows in zip(laws, chosen, strict=True) if len(rows)]
+        return np.concatenate(parts)[np.concatenate(chosen).argsort()]
+
+    return law
+
+
+def _outcome(is_sound: bool, is_cheap: bool, is_stopped: bool) -> Outcome:
+    if not is_sound:
+        return Outcome.BLOW_UP
+    if not is_cheap:
+        return Outcome.CEILING
+    return Outcome.STOPPED if is_stopped else Outcome.LENGTH
+
+
+def _run(
+    record: Record, i: int, first: int, steps: int, weight: float, outcome: Outcome, tape: list[Step]
+) -> Run:
+    return Run(
+        first=first,
+        y=record.y[i, : steps + 1],
+        u=record.u[i, :steps],
+        step_costs=record.step_costs[i, :steps],
+        cost=np.inf if outcome is Outcome.BLOW_UP else float(record.costs[i]),
+        end_weight=weight,
+        outcome=outcome,
+        tape=tape,
+    )
+
+
+class _Tape:
+    """The first steps of a batch, as far as there is memory, with this rank's part of their states."""
+
+    def __init__(self, model: DiscreteModel, is_wanted: bool) -> None:
+        self.steps: list[Step] = []
+        self._partition = model.partition
+        self._entries_left = _TAPE_ENTRIES if is_wanted else 0
+
+    def add(self, step: object, starts: Array, ends: Array) -> None:
+        if self._entries_left > 0 and isinstance(step, Step):
+            self._entries_left -= step.entries()
+            self.steps.append(step.converted(self._partition.part, starts, ends))

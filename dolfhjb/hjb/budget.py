@@ -1,0 +1,65 @@
+"""How much work a solve spends on the full model. It never changes what a law must meet."""
+
+from typing import NamedTuple
+
+from dolfhjb.hjb import tuning
+
+
+class Budget(NamedTuple):
+    """It is chosen once, from the size of the model.
+
+    A measured time would make the law depend on the machine, its load and the number of ranks.
+
+    Attributes
+    ----------
+    first_length : int
+        The steps of the first optimal paths.
+    first_runs : int
+        The starts whose free runs give the first basis.
+    followed_paths : int
+        The optimal paths that the full model follows, to enrich the basis.
+    spare_snapshots : int
+        Those that are taken beyond what the basis needs to double.
+    fresh_states : int
+        The runs from fresh states in a verdict.
+    is_thrifty : bool
+        Whether to leave out runs that only foresee what the verdict would show.
+    constant_baselines : bool
+        Whether the verdict also tries constant controls across the box.
+    """
+
+    first_length: int
+    first_runs: int
+    followed_paths: int
+    spare_snapshots: int
+    fresh_states: int
+    is_thrifty: bool
+    constant_baselines: bool
+
+    @staticmethod
+    def of(unknowns: int, starts: int) -> "Budget":
+        if unknowns > tuning.LARGE_MODEL:
+            return Budget(
+                first_length=2 * tuning.FIRST_LENGTH,
+                first_runs=1,
+                followed_paths=4,
+                spare_snapshots=0,
+                fresh_states=2,
+                is_thrifty=True,
+                constant_baselines=False,
+            )
+        return Budget(
+            first_length=tuning.FIRST_LENGTH,
+            first_runs=4,
+            followed_paths=32,
+            spare_snapshots=100,
+            fresh_states=8 if starts == 1 else 12,
+            is_thrifty=False,
+            constant_baselines=unknowns <= tuning.SMALL_MODEL,
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"the full model follows up to {self.followed_paths} optimal paths, "
+            f"and a verdict runs it from {self.fresh_states} fresh states"
+        )

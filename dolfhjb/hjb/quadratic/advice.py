@@ -1,0 +1,77 @@
+"""Tell the user of a law that failed its verdict what is the likely cause, and what may help."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dolfhjb.hjb.quadratic.full_trials import Verdict
+from dolfhjb.hjb.quadratic.rounds.growth import rounds_have_stalled
+from dolfhjb.hjb.quadratic.workspace import Workspace
+from dolfhjb.reduction.basis import MAX_SIZE, WHOLE
+from dolfhjb.verification import criteria
+from dolfhjb.verification.report import Report
+
+
+def with_advice(work: Workspace, verdict: Verdict) -> Report:
+    """Collective."""
+    failed = {one.name for one in verdict.report.criteria if one.reason}
+    return replace(verdict.report, advice=_advice(work, failed, verdict))
+
+
+def _advice(work: Workspace, failed: set[str], verdict: Verdict) -> str:
+    if work.full.plant.has_own_step and (apart := _step_against_rhs(work)) > work.method.tolerance:
+        return (
+            f"The law is made for rhs, and the model's own step moves the state {apart:.1%} differently. "
+            "Make the two agree, or lower dt."
+        )
+    if not work.solution.lengths.settled:
+        return (
+            "Even under the best controls found, the cost does not settle: raise discount, or use "
+            "finite=True, or check that the controls can bring the cost down from these starts."
+        )
+    if failed == {criteria.SETTLES}:
+        return "Some modes hardly decay: raise discount, or add damping."
+    if failed == {criteria.STABLE} and all(math.isfinite(one.gap) for one in verdict.measurements):
+        return (
+            "The cost hardly sees that growth, or the controls cannot stop it. Put a cost on all states, "
+            "or lower discount, or check the actuators."
+        )
+    if criteria.SOLVED in failed:
+        return (
+            "Round off any kinks in the model, such as abs(u) to sqrt(u**2 + 1e-4). If the controls cannot "
+            "recover from that state, widen them, or give starts further from it."
+        )
+    if work.solution.basis.kind != WHOLE and work.state.passes(work.method.tolerance):
+        return _advice_on_reduction(work)
+    remedy = "give more starts near that state"
+    if len(verdict.report.failed_states):
+        remedy = "call controller.refine(controller.report.failed_states)"
+    remedy += ", or raise tolerance if these figures will do"
+    if not rounds_have_stalled(work):
+        return f"The rounds ran out while they still gained: raise max_rounds, or {remedy}."
+    return f"The rounds had stopped gaining, as they do where the optimal control jumps: {remedy}."
+
+
+def _advice_on_reduction(work: Workspace) -> str:
+    size = work.solution.basis.size
+    fit_error = work.reduced.integrator.system.fit_error
+    if size == MAX_SIZE:
+        return f"The reduced model needs more than {MAX_SIZE} vectors: give fewer or smoother starts."
+    if fit_error > math.sqrt(work.method.tolerance):
+        return f"A nonlinear term of the reduced model is fitted to {fit_error:.1%} only: coarsen the mesh."
+    return (
+        f"The reduced model of {size} vectors does not follow the full one: lower dt, or add the states in "
+        "controller.report.failed_states with controller.refine."
+    )
+
+
+def _step_against_rhs(work: Workspace) -> float:
+    """The share by which the model's own step and ours differ, at some typical points."""
+    plant = work.full.plant
+    z, u, t = (part[:: 1 + len(part) // 16] for part in work.solution.samples)
+    y = work.solution.basis.states(z)
+    with plant.guard():
+        own = (plant.step(y, u, t, work.full.dt).end - y) / plant.scales.state
+        ours = (plant.stepper.step(y, u, t, work.full.dt).end - y) / plant.scales.state
+    return plant.comm.bcast(float(np.linalg.norm(own - ours) / (np.linalg.norm(ours) or 1.0)))

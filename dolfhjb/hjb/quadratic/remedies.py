@@ -1,0 +1,108 @@
+"""After a verdict that falls short, change what is to blame: the paths, the nodes or the basis."""
+
+import math
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb._support.progress import log
+from dolfhjb.hjb import tuning
+from dolfhjb.hjb.quadratic.full_trials import Verdict
+from dolfhjb.hjb.quadratic.initial_grid import build_initial_grid, use_exact_law
+from dolfhjb.hjb.quadratic.rounds.growth import add_nodes, may_be_exact, rounds_have_stalled
+from dolfhjb.hjb.quadratic.workspace import Workspace
+from dolfhjb.reduction.basis import WHOLE
+from dolfhjb.verification.criteria import GIVEN_GAP, MISMATCH
+from dolfhjb.verification.verdict import Behaviour
+
+
+def improve(work: Workspace, verdict: Verdict, is_inherited: bool) -> bool:
+    """Apply the first remedy that fits, and return whether there was one. Collective.
+
+    ``is_inherited`` tells that the nodes come from an earlier solve.
+    """
+    allowed = tuning.WORST_GAP_AIMED_AT * work.aim
+    given = verdict.measurements[: len(work.starts)]
+    fails_given = any(one.gap > GIVEN_GAP * work.aim or one.mismatch > MISMATCH for one in given)
+    if fails_given and is_inherited:
+        log(work.comm, "the saved nodes do not suit this model, so new ones are made")
+        build_initial_grid(work, work.solution)
+        return True
+    if _lengthen_paths(work, verdict):
+        return True
+    if _keeps_basis(work, verdict):
+        return False
+    # A gap that the reduced model shows too is the grid's. The rest is the reduction's.
+    fresh = work.coverage(verdict.sampler).optimise(verdict.fresh)
+    reduced_gaps = np.append(np.zeros(len(given)), np.nan_to_num(fresh.gaps, posinf=np.inf))
+    if may_be_exact(work) and work.horizon.is_stationary and reduced_gaps.max() > allowed:
+        use_exact_law(work)
+        return True
+    if work.solution.basis.kind != WHOLE and _reduction_is_to_blame(
+        verdict, reduced_gaps, len(given), allowed
+    ):
+        return _change_basis(work, verdict)
+    if rounds_have_stalled(work) or (verdict.report.passed and reduced_gaps.max() <= work.aim):
+        return False
+    log(work.comm, "the grid is to blame, and gets more nodes")
+    add_nodes(work, fresh.nodes)
+    return True
+
+
+def _lengthen_paths(work: Workspace, verdict: Verdict) -> bool:
+    """A given start that fails only after the optimal paths have ended shows that they were too short."""
+    if not work.horizon.repeats or work.state.least_length:
+        return False
+    given = verdict.measurements[: len(work.starts)]
+    durations = [
+        one.duration for one in given if one.gap > GIVEN_GAP * work.aim or one.behaviour is Behaviour.GROWING
+    ]
+    steps = min(round(max(durations, default=0.0) / work.full.dt), tuning.PATIENT_LENGTH)
+    if steps <= work.solution.lengths.length:
+        return False
+    log(work.comm, "the optimal paths are too short, and get %d steps", steps)
+    work.state.least_length = steps
+    build_initial_grid(work, work.solution)
+    return True
+
+
+def _keeps_basis(work: Workspace, verdict: Verdict) -> bool:
+    """A new basis would throw away many rounds' nodes, for a value that is within its bound."""
+    has_small_gaps = (work.state.full_gap or 0.0) <= tuning.WORST_GAP_AIMED_AT * work.aim
+    return work.state.failed_rounds > tuning.DEAR_ROUNDS and verdict.report.passed and has_small_gaps
+
+
+def _reduction_is_to_blame(verdict: Verdict, reduced_gaps: Array, given: int, allowed: float) -> bool:
+    """Whether the full model shows an error that the reduced model does not."""
+    if max(one.mismatch for one in verdict.measurements[:given]) > allowed:
+        return True
+    return any(
+        one.behaviour is Behaviour.GROWING or one.gap > allowed / 2 + 2 * reduced_gap
+        for one, reduced_gap in zip(verdict.measurements, reduced_gaps, strict=True)
+        if math.isfinite(reduced_gap)
+    )
+
+
+def _change_basis(work: Workspace, verdict: Verdict) -> bool:
+    """Refine the basis for as long as that helps, and then try another kind."""
+    state = work.state
+    before = state.least_full_excess
+    state.least_full_excess = min(verdict.excess, before or math.inf)
+    if before is None or verdict.excess < before / 1.5:
+        log(work.comm, "the basis is to blame, and is refined")
+        state.basis_tolerance /= 10
+        work.reduced.tolerance = state.basis_tolerance
+        work.reduced.allow_more()
+        work.reduced.renew([one.snapshots for one in verdict.measurements])
+    elif (
+        verdict.excess > GIVEN_GAP / tuning.WORST_GAP_AIMED_AT
+        and not verdict.report.passed
+        and work.reduced.next_kind()
+    ):
+        log(work.comm, "the kind of basis is to blame, and is changed")
+        state.least_full_excess = None
+        state.basis_settled = False
+    else:
+        return False
+    build_initial_grid(work, work.solution)
+    return True

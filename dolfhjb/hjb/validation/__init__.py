@@ -1,1 +1,0 @@
-"""Measurements of a law on the full model, which owe nothing to a reduced one."""

@@ -1,0 +1,102 @@
+"""The user's model in discrete time. Each of its steps calls the user's own code."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb._support.deadline import NEVER, Deadline
+from dolfhjb._support.parallel import SerialComm, batches
+from dolfhjb._support.progress import Progress
+from dolfhjb.discrete.model import DiscreteModel, HeldStep
+from dolfhjb.discrete.rollout import Run
+from dolfhjb.discrete.time_grid import TimeGrid
+from dolfhjb.models.plant import Plant
+from dolfhjb.models.terminal import TerminalCost
+
+# Entries of float64 in the states of a batch of runs, over all ranks. Solves gain much from a batch.
+_ENTRIES_AT_ONCE = 100_000_000
+
+
+class FullModel(DiscreteModel):
+    """A plant on a time grid. Its steps communicate only if the plant's system does.
+
+    Parameters
+    ----------
+    terminal : TerminalCost, optional
+        The cost at the final time, if the horizon is finite.
+    substeps : int
+        The steps that the plant takes while a control is held.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        grid: TimeGrid,
+        terminal: TerminalCost | None = None,
+        deadline: Deadline = NEVER,
+        substeps: int = 1,
+    ) -> None:
+        super().__init__(plant.problem, grid, plant.scales, plant.system.partition)
+        self.plant = plant
+        self.terminal = terminal
+        self.deadline = deadline
+        self._substeps = substeps
+        #: The ranks that take each step together.
+        self.step_comm = plant.comm if plant.system.collective else SerialComm()
+
+    def step(self, y: Array, u: Array, t: Array, length: float) -> HeldStep:
+        if self._substeps == 1:
+            return self.plant.step(y, u, t, length)
+        return _Substeps(self.plant, y, u, t, length / self._substeps, self._substeps)
+
+    @contextmanager
+    def watched(self, task: str) -> Iterator[Callable[[], None]]:
+        with Progress(self.plant.comm, f"{task} the full model") as progress:
+
+            def after_step() -> None:
+                progress.update()
+                self.deadline.check(self.step_comm)
+
+            yield after_step
+
+    def split(self, count: int, length: int, work: Callable[[range], list[Any]]) -> list[Any]:
+        """The results of ``work`` on ``count`` runs of about ``length`` steps, in batches. Collective."""
+        at_once = _ENTRIES_AT_ONCE / (length * self.size)
+        return self.plant.split(
+            count, lambda mine: [one for part in batches(mine, at_once) for one in work(part)]
+        )
+
+    def last_state(self, run: Run) -> Array:
+        return self.partition.whole(run.y[-1])
+
+    def step_weights(self, run: Run) -> Array:
+        """The discount factor at the beginning of each of the run's steps."""
+        times = self.grid.times(run.first + np.arange(len(run.u)))
+        return np.exp(-self.problem.discount * (times - times[:1]))
+
+    def is_over(self, run: Run) -> bool:
+        """Whether the run has reached the final time of a finite horizon."""
+        end = self.grid.times(np.array(run.first + len(run.u)))
+        return self.terminal is not None and bool(end + self.dt / 2 > self.terminal.time)
+
+
+class _Substeps:
+    """Several steps of the plant under one control."""
+
+    def __init__(self, plant: Plant, y: Array, u: Array, t: Array, length: float, count: int) -> None:
+        self._decay = np.exp(-plant.problem.discount * length)
+        self._cost = np.zeros(len(y))
+        self.end = y
+        for i in range(count):
+            step = plant.step(self.end, u, t + i * length, length)
+            self._cost += self._decay**i * step.cost()
+            self.end = step.end
+
+    def cost(self) -> Array:
+        return self._cost
+
+    def gradient(self, costate: Array) -> Array:
+        raise NotImplementedError("Only simulations take substeps, and they need no derivatives.")

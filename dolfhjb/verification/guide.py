@@ -1,0 +1,77 @@
+"""What the verdict and the reference solutions ask of a law."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.adjoint import Gains, Sensitivity, adjoint
+from dolfhjb.discrete.rollout import Run
+from dolfhjb.models.full_model import FullModel
+
+#: A state -> the cost from there on, and its gradient
+LocalValue = Callable[[Array], tuple[float, Array]]
+
+
+class Guide(Protocol):
+    """A law with a value function, both of the coordinates z = (y - origin) @ projection.T.
+
+    Its gains and Hessians steer a search on the full model. They bear on the speed of that search, and
+    never on the costs that it measures.
+    """
+
+    @property
+    def projection(self) -> Array: ...
+
+    @property
+    def origin(self) -> Array: ...
+
+    def controls(self, y: Array, t: Array) -> Array: ...
+
+    def values(self, y: Array, t: Array) -> Array: ...
+
+    def local_value(self, y: Array, t: float) -> LocalValue:
+        """A smooth form of the value near the state ``y``."""
+
+    def control_models(self, z: Array, t: Array) -> tuple[Array, ...]:
+        """Q_uu (n, m, m) and Q_uz (n, m, r), where Q is a step's cost plus the value after it."""
+
+
+class Tracking(NamedTuple):
+    """Along a run: its coordinates (n + 1, r), the guide's gains (n, m, r) and its Q_uu (n, m, m)."""
+
+    z: Array
+    gains: Array
+    hessians: Array
+
+
+def tracking(model: FullModel, guide: Guide, run: Run) -> Tracking:
+    """A control at a bound gets no feedback."""
+    own = model.partition.own
+    duals = guide.projection[:, own]
+    z = model.partition.products(run.y, duals) - guide.projection @ guide.origin
+    hessians, couplings = guide.control_models(z[:-1], model.grid.times(run.first + np.arange(len(run.u))))
+    free = (model.box.lower < run.u) & (run.u < model.box.upper)
+    coupled = (free[:, :, None] & free[:, None]) | np.eye(len(model.box), dtype=bool)
+    return Tracking(z, -np.linalg.solve(hessians * coupled, couplings * free[:, :, None]), hessians)
+
+
+def value_after(model: FullModel, guide: Guide | None, run: Run) -> LocalValue:
+    """The cost that follows a run: the terminal cost at the final time, else the guide's value, else none."""
+    if model.terminal and (model.is_over(run) or guide is None):
+        return model.terminal
+    if guide is None:
+        return lambda y: (0.0, np.zeros(len(y)))
+    end_time = model.grid.times(np.array(run.first + len(run.u)))
+    return guide.local_value(model.last_state(run), float(end_time))
+
+
+def closed_loop_adjoint(
+    model: FullModel, guide: Guide, runs: list[Run], ends: list[LocalValue], snapshots: int
+) -> tuple[list[Tracking], list[Sensitivity]]:
+    """The adjoint of runs that the guide's gains hold on course, each followed by one of ``ends``."""
+    trackings = [tracking(model, guide, run) for run in runs]
+    costates = np.array([end(model.last_state(run))[1] for run, end in zip(runs, ends, strict=True)])
+    gains = Gains([one.gains for one in trackings], guide.projection)
+    return trackings, adjoint(model, runs, costates, gains, snapshots)

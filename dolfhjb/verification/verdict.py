@@ -1,0 +1,264 @@
+"""Measure a finished law by what it costs on the full model.
+
+From each state the law runs at least to the horizon, and until its cost and its state have settled. Its gap
+is taken to the least cost that anything else reaches from there: a baseline, or a descent from its own run.
+"""
+
+import math
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.horizon import Horizon
+from dolfhjb.discrete.rollout import Outcome, Record, Run, StateFeedback, feedback_law, rollout, side_by_side
+from dolfhjb.discrete.snapshots import Snapshots, state_snapshots
+from dolfhjb.models.full_model import FullModel
+from dolfhjb.verification.descent import Descent, Ending, Goal, descend
+from dolfhjb.verification.guide import Guide, value_after
+from dolfhjb.verification.settling import Settling, cost_grows, cost_has_settled, endless_cost, motion
+
+DESCENT = "a descent from its own controls"
+
+_DIVERGED = 10.0  # times the cost that was expected: there is no need to see how much worse it gets
+_RETURN_DISTANCE = 0.01
+_LONGEST_RUN = 4096  # steps, unless the horizon or the solver's paths ask for more
+# The descent ends once a line search gains less than the first share of the tolerance, or than the second
+# share of all that was gained before.
+_RESOLUTION, _PROGRESS = 0.1, 0.15
+_MAX_ITERATIONS = 20
+
+
+class Trials(NamedTuple):
+    """The states that a law is tried from, one a row.
+
+    Attributes
+    ----------
+    firsts : array of int
+        The step at which each run begins.
+    floors : array
+        A gap is relative to the least cost, or to this if it is larger.
+    """
+
+    states: Array
+    firsts: Array
+    floors: Array
+
+
+class Expectation(NamedTuple):
+    """What the solver expects of a run. It can make runs longer than the horizon, and never shorter.
+
+    Attributes
+    ----------
+    cost : float
+        The size of a typical run's cost.
+    settling_steps : int
+        The steps in which a run settles.
+    length : int
+        The steps over which the law was optimised. If the data never repeat, it holds for no more.
+    """
+
+    cost: float
+    settling_steps: int
+    length: int
+
+
+class Behaviour(Enum):
+    SETTLED = "settled"
+    ENDLESS_COST = "went on paying"
+    GROWING = "kept growing"
+    DIVERGED = "diverged"
+
+
+class Measurement(NamedTuple):
+    """What one run of the law showed.
+
+    Attributes
+    ----------
+    duration : float
+        How long it ran.
+    cost : float
+        With an estimate of what would follow.
+    gap : float
+        The share by which it costs more than the best that was found, which was by ``beaten_by``.
+    mismatch : float
+        The share by which its cost differs from the law's own value.
+    search : Ending
+        How the descent ended. Unless it converged, the gap may be larger.
+    """
+
+    behaviour: Behaviour
+    duration: float
+    cost: float
+    gap: float
+    mismatch: float
+    beaten_by: str
+    search: Ending
+    snapshots: Snapshots
+
+
+class Verifier:
+    """Measures laws on one model.
+
+    Parameters
+    ----------
+    tolerance : float
+        The share of the cost to which runs are followed and gaps are resolved.
+    snapshots : int
+        How many states of each run are returned with their costates.
+    baseline_margin : float
+        A baseline is given up once it has cost more than the law, by this multiple of the law's cost.
+    """
+
+    def __init__(
+        self,
+        model: FullModel,
+        horizon: Horizon,
+        expected: Expectation,
+        tolerance: float,
+        snapshots: int = 1,
+        baseline_margin: float = 2.0,
+    ) -> None:
+        self._model = model
+        self._horizon = horizon
+        self._expected = expected
+        self._tolerance = tolerance
+        self._snapshots = snapshots
+        self._baseline_margin = baseline_margin
+
+    def measure(self, law: Guide, baselines: dict[str, StateFeedback], trials: Trials) -> list[Measurement]:
+        """One for each trial. ``baselines`` are simple laws, by their names in a message. Collective."""
+
+        def work(rows: range) -> list[Measurement]:
+            with np.errstate(all="ignore"):
+                return self._measure(law, baselines, Trials(*(part[rows] for part in trials)))
+
+        length = max(self._horizon.steps, 2 * self._expected.settling_steps)
+        return self._model.split(len(trials.firsts), length * (1 + len(baselines)), work)
+
+    def _measure(self, law: Guide, baselines: dict[str, StateFeedback], trials: Trials) -> list[Measurement]:
+        model = self._model
+        values = law.values(trials.states, model.grid.times(trials.firsts))
+        runs = rollout(
+            model,
+            feedback_law(law.controls),
+            trials.states,
+            self._lengths(trials.firsts),
+            firsts=trials.firsts,
+            ceilings=np.abs(values) + _DIVERGED * np.maximum(np.abs(values), self._expected.cost),
+            stop=self._settling(trials).stop_rule(model) if self._horizon.repeats else None,
+            keep_tape=True,
+        )
+        behaviours = [self._behaviour(run, floor) for run, floor in zip(runs, trials.floors, strict=True)]
+        costs = np.array([self._cost(law, run) for run in runs])
+        sound = [i for i, behaviour in enumerate(behaviours) if behaviour is not Behaviour.DIVERGED]
+        descents = dict(zip(sound, self._descents(law, runs, costs, trials, sound), strict=True))
+        runs = [run._replace(tape=()) for run in runs]
+        baseline_costs = self._baseline_costs(law, baselines, trials, runs, costs)
+
+        def measurement(i: int) -> Measurement:
+            duration = len(runs[i].u) * model.dt
+            if i not in descents:
+                snapshots = state_snapshots(model, runs[i], self._snapshots)
+                return Measurement(
+                    behaviours[i], duration, math.inf, math.inf, math.inf, "", Ending.CONVERGED, snapshots
+                )
+            least = {DESCENT: costs[i] - descents[i].saving}
+            least |= {name: found[i] for name, found in baseline_costs.items()}
+            winner = min(least, key=least.__getitem__)
+            return Measurement(
+                behaviour=behaviours[i],
+                duration=duration,
+                cost=float(costs[i]),
+                gap=float((costs[i] - least[winner]) / max(abs(least[winner]), trials.floors[i])),
+                mismatch=float(abs(costs[i] - values[i]) / max(abs(values[i]), trials.floors[i])),
+                beaten_by=winner,
+                search=descents[i].ending,
+                snapshots=descents[i].snapshots,
+            )
+
+        return [measurement(i) for i in range(len(runs))]
+
+    def _lengths(self, firsts: Array) -> Array:
+        """The most steps of each run."""
+        if self._horizon.is_finite:
+            return self._horizon.steps - firsts
+        if not self._horizon.repeats:
+            return max(self._horizon.steps, self._expected.length) - firsts
+        return np.full(len(firsts), max(self._horizon.steps, 2 * self._expected.length, _LONGEST_RUN))
+
+    def _settling(self, trials: Trials) -> Settling:
+        return Settling(
+            period=self._horizon.period_steps,
+            least=max(self._horizon.steps, 16),
+            patience=self._expected.settling_steps,
+            tolerance=self._tolerance,
+            floor=float(trials.floors.min()),
+            return_distance=_RETURN_DISTANCE,
+        )
+
+    def _behaviour(self, run: Run, floor: float) -> Behaviour:
+        if run.outcome in (Outcome.BLOW_UP, Outcome.CEILING):
+            return Behaviour.DIVERGED
+        if not self._horizon.repeats:
+            return Behaviour.SETTLED
+        period = self._horizon.period_steps
+        if len(run.u) >= 2 * period and motion(self._model, run.y, period).grows:
+            return Behaviour.GROWING
+        if cost_has_settled(run.step_costs, self._model.decay, period, self._tolerance, floor):
+            return Behaviour.SETTLED
+        return Behaviour.GROWING if cost_grows(run.step_costs, self._model.decay) else Behaviour.ENDLESS_COST
+
+    def _cost(self, law: Guide, run: Run) -> float:
+        """With what follows the run. Where the data never repeat, only the law's value can tell that."""
+        if run.outcome in (Outcome.BLOW_UP, Outcome.CEILING):
+            return math.inf
+        if self._horizon.repeats:
+            return endless_cost(run.step_costs, self._model.decay, self._horizon.period_steps)
+        after = value_after(self._model, law, run)(self._model.last_state(run))[0]
+        return float(np.nan_to_num(run.cost + run.end_weight * after, nan=math.inf, posinf=math.inf))
+
+    def _descents(
+        self, law: Guide, runs: list[Run], costs: Array, trials: Trials, rows: list[int]
+    ) -> list[Descent]:
+        resolutions = _RESOLUTION * self._tolerance * np.maximum(np.abs(costs), trials.floors)
+        goals = [Goal(value_after(self._model, law, runs[i]), resolutions[i], _PROGRESS) for i in rows]
+        return descend(self._model, law, [runs[i] for i in rows], goals, _MAX_ITERATIONS, self._snapshots)
+
+    def _baseline_costs(
+        self, law: Guide, baselines: dict[str, StateFeedback], trials: Trials, own: list[Run], costs: Array
+    ) -> dict[str, Array]:
+        """For each baseline, its cost from each state. That is infinite unless its run has settled."""
+        if not baselines:
+            return {}
+        model = self._model
+        count = len(costs)
+        which, rows = np.divmod(np.arange(len(baselines) * count), count)
+        own_lengths = np.array([len(run.u) for run in own])[rows]
+        own_costs = np.where(np.isfinite(costs), costs, -np.inf)[rows]
+        settle = self._settling(trials).stop_rule(model)
+
+        def has_lost(steps: int, runs: Array, record: Record) -> Array:
+            return (steps >= own_lengths[runs]) & (record.costs[runs] > own_costs[runs])
+
+        def stop(steps: int, runs: Array, record: Record) -> Array:
+            return has_lost(steps, runs, record) | settle(steps, runs, record)
+
+        # A baseline may have to pay before it earns.
+        spent = np.array([model.step_weights(run) @ np.abs(run.step_costs) for run in own])
+        margins = self._baseline_margin * np.maximum(spent, self._expected.cost)
+        runs = rollout(
+            model,
+            side_by_side(list(baselines.values()), which),
+            trials.states[rows],
+            self._lengths(trials.firsts)[rows],
+            firsts=trials.firsts[rows],
+            ceilings=np.maximum(own_costs, spent[rows]) + margins[rows],
+            stop=stop if self._horizon.repeats else None,
+        )
+        found = [
+            self._cost(law, run) if self._behaviour(run, floor) is Behaviour.SETTLED else math.inf
+            for run, floor in zip(runs, trials.floors[rows], strict=True)
+        ]
+        return dict(zip(baselines, np.reshape(found, (-1, count)), strict=True))
