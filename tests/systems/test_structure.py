@@ -144,6 +144,22 @@ def test_a_brief_weight_and_a_table_give_the_optimum_of_a_riccati_recursion():
     assert dolfhjb.simulate(model, law, [1.0], 4).cost == pytest.approx(value.sum(), rel=2e-3)
 
 
+@pytest.mark.serial
+def test_a_model_that_fills_plain_zeros_gets_an_estimator_that_can_be_exported(tmp_path):
+    def rhs(y, u, t):
+        rates = np.zeros((len(y), 2))
+        rates[:, 0] = y[:, 1]
+        rates[:, 1] = u[:, 0] - np.sin(y[:, 0]) * (1 + PULSE(t) / 20) - y[:, 1]
+        return rates
+
+    model = Arrays(rhs)
+    controller = dolfhjb.solve(model, [[0.5, 0.0]], dt=0.2, horizon=4, finite=True)
+    law = dolfhjb.output_feedback(controller, dolfhjb.Sensors(model, matrix=[[1.0, 0.0]], noise=1e-3))
+    law.export_c(tmp_path)
+    costs = [dolfhjb.simulate(model, one, [0.5, 0.0], 4).cost for one in (law, controller)]
+    assert costs[0] == pytest.approx(costs[1], rel=0.01)
+
+
 def test_a_reaction_is_a_polynomial_only_if_its_trace_is():
     assert Reaction(lambda y: 2 - 3 * y).slope == -3
     assert Reaction(lambda y: -np.minimum(y, 100)).slope is None

@@ -1,5 +1,7 @@
 """Traced programs against NumPy: their values, and their first and second derivatives."""
 
+import copy
+
 import numba
 import numpy as np
 import pytest
@@ -215,7 +217,16 @@ def accumulated(y, t):
     return total
 
 
+def swapped(y, t):
+    out = copy.copy(y)
+    out[:, 0] = y[:, 1]
+    out[:, 1] = -y[:, 0]
+    return out
+
+
 IDIOMS = {
+    "copy": swapped,
+    "transposing einsum": lambda y, t: np.einsum("nij->nji", y[:, :, None] * y[:, None] ** 2),
     "zeros": filled,
     "zeros by name": lambda y, t: filled(y, t, lambda y: zeros(y.shape)),
     "zeros_like": lambda y, t: filled(y, t, np.zeros_like),
@@ -266,6 +277,12 @@ def caught(y, t):
         return y
 
 
+def late_binding(y, t):
+    for k in range(3):
+        y = y + np.vectorize(lambda s: k * max(s, 1.0))(t)[:, None]  # noqa: B023
+    return y
+
+
 def into_integers(y, t):
     out = np.zeros_like(y, int)
     out[:] = y
@@ -288,6 +305,7 @@ def into_integers(y, t):
         lambda y, t: scipy.linalg.lu_solve(scipy.linalg.lu_factor(MATRIX), y.T).T,
         lambda y, t: np.r_[y[0], 1.0].astype(float),
         caught,
+        late_binding,
         into_integers,
     ],
 )

@@ -117,8 +117,11 @@ def _dot(source: EntryArray, a: Any, b: Any) -> Any:
 
 def _einsum(source: EntryArray, subscripts: str, *operands: Any, optimize: Any = False) -> Any:
     dtype = type_of_result(lambda *ones: functools.reduce(np.multiply, ones), operands)
-    if dtype == np.bool_ or (len(operands) == 1 and len(subscripts.split("->")[-1]) == np.ndim(operands[0])):
-        source.recorder.refuse("einsum of booleans, or as a view, is not known")
+    if dtype == np.bool_:
+        source.recorder.refuse("einsum of booleans is not known")
+    before, _, after = subscripts.replace(" ", "").partition("->")
+    if len(operands) == 1 and before.isalpha() and sorted(before) == sorted(after):  # NumPy gives a view
+        return operands[0].transpose([before.index(letter) for letter in after])
     arrays = [source.operand(operand) for operand in operands]
     return source.new(contractions.einsum(source.recorder, subscripts, arrays), dtype)
 

@@ -79,7 +79,7 @@ class Entry:
     def __init__(self, recorder: Record, terms: dict[int, float]) -> None:
         self.recorder = recorder
         self.terms = terms
-        self._key: frozenset | None = None
+        self._key: tuple | None = None
 
     __add__ = __radd__ = _operator(lambda entry, other: add(entry, other))
     __sub__ = _operator(lambda entry, other: add(entry, -other))
@@ -104,11 +104,11 @@ Scalar: TypeAlias = Entry | float
 
 
 def key_of(a: Scalar) -> Any:
-    """A hashable object that equal scalars share."""
+    """A hashable object that only equal scalars share, as do those that were computed alike."""
     if not isinstance(a, Entry):
         return a
     if a._key is None:
-        a._key = frozenset(a.terms.items())
+        a._key = (*a.terms, *a.terms.values())
     return a._key
 
 

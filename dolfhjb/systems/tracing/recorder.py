@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable
+from types import CellType
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -37,12 +38,21 @@ class Recorder:
         self.product_rules: dict[int, Callable[[Entry], Scalar | None]] = {}
         #: The first thing that could not be followed. It fails the trace even if the user's code catches it.
         self.refusal: TraceError | None = None
+        #: The variables of closures that the clock will call, each with the value that it must keep.
+        self.captured: list[tuple[CellType, Any]] = []
         self._results: dict[tuple, Entry] = {}
 
     def refuse(self, cause: str) -> NoReturn:
         error = TraceError(cause)
         self.refusal = self.refusal or error
         raise error
+
+    def check(self) -> None:
+        """Raise if anything went wrong that the traced code did not notice. Call it when that has ended."""
+        if any(cell.cell_contents is not value for cell, value in self.captured):
+            self.refuse("a function of time reads a variable that changes after its call")
+        if self.refusal is not None:
+            raise self.refusal
 
     def terms_of(self, a: Scalar) -> dict[int, float]:
         if not isinstance(a, Entry):

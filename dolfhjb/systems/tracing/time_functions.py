@@ -8,6 +8,7 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb.systems.tracing.entry import Entry
 from dolfhjb.systems.tracing.entry_array import EntryArray, holds_entries, leaves, replaced
+from dolfhjb.systems.tracing.recorder import Recorder
 
 
 def are_of_time(source: EntryArray, arguments: Any) -> bool:
@@ -26,6 +27,8 @@ def tabulated(source: EntryArray, function: Callable[..., Any], arguments: tuple
         return np.asarray(function(*values, **named))
 
     first = call(recorder.clock.at(0.0))
+    if holds_entries(first):
+        recorder.refuse("a function of time gives objects")
     result = source.wrap(first)
     if not any(isinstance(one, _OfTime) and one.varies for one in leaves(prepared)):
         return result
@@ -36,8 +39,20 @@ def tabulated(source: EntryArray, function: Callable[..., Any], arguments: tuple
 def _prepared(source: EntryArray, argument: Any) -> Any:
     if holds_entries(argument):
         return _OfTime(source.wrap(argument))
+    if callable(argument):
+        _watch_closure(source.recorder, getattr(argument, "pyfunc", argument))  # np.vectorize holds it so
     # The user's code may write to its array after the call.
     return argument.copy() if isinstance(argument, np.ndarray) else argument
+
+
+def _watch_closure(recorder: Recorder, function: Any) -> None:
+    """The function will be called after the trace, and must then find its variables as they are now."""
+    for cell in getattr(function, "__closure__", None) or ():
+        if holds_entries(cell.cell_contents):
+            recorder.refuse("a function of time reads a traced array")
+        if not any(cell is known for known, _ in recorder.captured):
+            recorder.captured.append((cell, cell.cell_contents))
+            _watch_closure(recorder, cell.cell_contents)
 
 
 class _OfTime:

@@ -33,8 +33,7 @@ def trace(code: Callable[[Traced, TimeTracer], Result], size: int) -> tuple[Reco
             with stand_ins.installed(w), np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 result = code(w, _time_tracer(w))
-            if recorder.refusal is not None:
-                raise recorder.refusal
+            recorder.check()
             return recorder, result
         except Exception as error:  # the code is the user's, and works on real arrays
             if not stand_ins.extend(error):

@@ -49,6 +49,12 @@ class Traced(EntryArray, NDArrayOperatorsMixin):
             self.recorder.refuse(f"the code rounds a traced array to {np.dtype(dtype)}")
         return self.new(self.truths(), bool)
 
+    def __copy__(self) -> "Traced":
+        return self.copy()
+
+    def __deepcopy__(self, memo: dict) -> "Traced":
+        return self.copy()
+
     def __len__(self) -> int:
         return len(self.entries)
 
