@@ -29,7 +29,7 @@ def from_version_2(entries: dict[str, Array]) -> dict[str, Array]:
     shortfall = str(record["statistics"]["shortfall"])
     result = Result.FAILED if shortfall else Result.PASSED
     criterion = Criterion("checks of an earlier release", result, reason=shortfall and f"{shortfall}.")
-    runs = "Give the file to solve as its checkpoint, or call refine, for a verdict by the present criteria."
+    runs = "For a verdict by the present criteria, call refine with one of its starts."
     record["verdict"] = Report((criterion,), runs).as_json()
     return entries | {"report": np.array(json.dumps(record))}
 
