@@ -1,4 +1,4 @@
-"""Dynamic programming on a grid, for one or two states. It is coarse, but it finds the best basin."""
+"""Dynamic programming on a grid, for one or two states. It finds the basin, and IPOPT the optimum."""
 
 import itertools
 
@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse
 
 #: Grid points along each axis, by the number of states, and likewise by the number of controls.
-STATE_POINTS = {1: 801, 2: 121}
-CONTROL_POINTS = {1: 13, 2: 7}
+#: With 201 points, a pendulum is given one swing too many, which costs 10%.
+STATE_POINTS = {1: 2001, 2: 361}
+CONTROL_POINTS = {1: 11, 2: 5}
 #: Value iteration ends where the discount has fallen to this.
 LAST_DISCOUNT = 1e-3
 
