@@ -7,12 +7,12 @@ import pytest
 import scipy.interpolate
 import scipy.linalg
 import ufl
-from dolfhjb.ddp.rollouts import Integrator
 from dolfinx import mesh
 from mpi4py import MPI
 
 import dolfhjb
 from dolfhjb.ddp.expansion import expand
+from dolfhjb.discrete.compiled.stepper import CompiledStepper
 from dolfhjb.dynamics.system import Points
 from dolfhjb.fem import compat
 from dolfhjb.models.plant import plant_of
@@ -118,7 +118,8 @@ def test_a_model_keeps_no_traced_buffer():
 
 def test_steps_do_not_share_a_hessian_across_a_brief_weight():
     model = Arrays(cost=lambda y, u, t: (1 + 99 * window(t)) * plain_cost(y, u, t))
-    stepper = Integrator(projected(model, 12)[1], 0.1).stepper
+    _, system = projected(model, 12)
+    stepper = CompiledStepper(system, system.scales, 0.1, 10)
     points = Points(np.ones((8, 12)), np.ones((8, 1)), 7 + 0.1 * np.arange(8))
     hessians = expand(stepper, points, 0.1, None).hessians
     np.testing.assert_allclose(hessians[:, 0, 0] / hessians[-1, 0, 0], [100] + [1] * 7)

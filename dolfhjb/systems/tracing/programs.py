@@ -30,7 +30,7 @@ def traced_programs(
         programs = _programs(system, force, cost)
         points = _around(system, samples)
         with np.errstate(all="ignore"):
-            if not programs_agree(programs, points, system.force(*points), system.cost(*points)):
+            if not _agree(programs, points, system.force(*points), system.cost(*points)):
                 raise TraceError("the code gives other values on a batch than on one traced row")
     except TraceError as error:
         log_failure("the reduced model", error)
@@ -38,7 +38,7 @@ def traced_programs(
     return programs
 
 
-def programs_agree(programs: Programs, points: Points, forces: Array, costs: Array) -> bool:
+def _agree(programs: Programs, points: Points, forces: Array, costs: Array) -> bool:
     """Whether the programs give these forces and costs, up to rounding, wherever those are finite."""
     w, data = np.hstack(points[:2]), np.array([programs.data(t) for t in points.t.tolist()])
     found = evaluate_programs(programs, w, data)
