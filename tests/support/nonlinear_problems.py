@@ -59,27 +59,31 @@ class StackedModel(dolfhjb.ControlledModel):
 
 
 class FilledModel(StackedModel):
-    """It fills an array that it has made beforehand."""
+    """It converts the state to floats, and fills an array that it has made beforehand."""
 
     def _rates(self, y, u, t):
+        y = np.asarray(y, dtype=float)
         rates = np.zeros_like(y)
         for index, rate in enumerate(self.plant.rates(*self._arguments(y, u, t))):
             rates[:, index] = rate
         return rates
 
 
-class ConvertingModel(StackedModel):
-    """It converts its arguments to arrays of floats, so it cannot be traced."""
+class GuardedModel(StackedModel):
+    """It guards against overflow by a branch on the state, so it cannot be traced."""
 
     def _arguments(self, y, u, t):
-        return super()._arguments(np.asarray(y, dtype=float), np.asarray(u, dtype=float), t)
+        limit = 1e30 * self.units.state
+        if (np.abs(y) > limit).any():
+            y = np.clip(y, -limit, limit)
+        return super()._arguments(y, u, t)
 
 
 class ListModel(StackedModel):
-    """It makes an array of floats from the list of its rates, so its dynamics cannot be traced."""
+    """Its rates pass through Python's lists, as those of a foreign library may. They cannot be traced."""
 
     def _rates(self, y, u, t):
-        return np.array(self.plant.rates(*self._arguments(y, u, t)), dtype=float).T
+        return np.array([rate.tolist() for rate in self.plant.rates(*self._arguments(y, u, t))]).T
 
 
 def columns(array):
@@ -133,6 +137,6 @@ def problem(seed):
     units = draw_units(random, plant)
     shares = random.dirichlet(np.full(len(plant.starts), 2.0), UNSEEN_STATES)
     judged_states = np.vstack([plant.starts, shares @ plant.starts])
-    idiom = random.choice([StackedModel, FilledModel, ConvertingModel, ListModel], p=[0.55, 0.2, 0.15, 0.1])
+    idiom = random.choice([StackedModel, FilledModel, GuardedModel, ListModel], p=[0.55, 0.2, 0.15, 0.1])
     name = draw_plant.__name__.replace("_", " ")
     return Problem(seed, family, name, plant, units, idiom(plant, units), judged_states)
