@@ -11,7 +11,7 @@ pytestmark = pytest.mark.serial
 
 SEEDS = {
     "regulation": 21,
-    "pulse": 29,
+    "pulse": 8,
     "periodic": 9,
     "instability": 24,
     "profit": 4,
