@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.discrete.compiled.stepper import CompiledStepper
-from dolfhjb.discrete.stepping import Step, Stepper, Substep
+from dolfhjb.discrete.stepping import SUSPECT_GROWTH, Step, Stepper, Substep
 from dolfhjb.dynamics.system import Points, ReducedSystem
 
 _ENTRIES_AT_ONCE = 40_000  # keeps the sensitivities in cache
@@ -111,6 +111,18 @@ def _expand_compiled(
 
 
 def _sensitivities(system: ReducedSystem, step: Step) -> tuple[Array, list[tuple[Substep, list[Array]]]]:
+    """Those of ``_sweep``, which is repeated with W renewed for the rows in which it may be unstable."""
+    end, along = _sweep(system, step)
+    is_suspect = np.zeros(len(end), bool)
+    for substep, stages in [] if system.affine else along:
+        sizes = [np.abs(stage).max(axis=2) for stage in stages]
+        is_suspect[substep.rows] |= (sizes[-1] > SUSPECT_GROWTH * np.maximum(sizes[0], sizes[1])).any(axis=1)
+    if not is_suspect.any():
+        return end, along
+    return _sweep(system, step.renewed(is_suspect))
+
+
+def _sweep(system: ReducedSystem, step: Step) -> tuple[Array, list[tuple[Substep, list[Array]]]]:
     """The derivatives by x of the step's end, (n, r + m, r), and likewise of the stages of each substep."""
     r, size = system.size, len(system.sizes)
     end = np.tile(np.eye(size, r), (len(step.end), 1, 1))

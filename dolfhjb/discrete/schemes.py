@@ -18,19 +18,42 @@ from dolfhjb.dynamics.system import Dynamics, LinearPart
 
 StageMap = Callable[[int, Array], Array]
 
+# Beyond a jump a force is constant, to within this share of the jump.
+CHATTER = 0.1
+# W damps an entry if it takes away more than this share of its force by stage 1.
+DAMPED = 0.5
+# The gap between stages 1 and 2 of a damped entry counts as an error, with this factor.
+GAP_FACTOR = 0.01
+
+
+class FirstStage(NamedTuple):
+    """What happened between the start of an attempt and its stage 1."""
+
+    move: Array
+    #: The force at the start, its change, and the change that W predicts.
+    force: Array
+    change: Array
+    expected: Array
+    #: The diagonal of the mass matrix.
+    masses: Array
+
+    def is_damped(self) -> Array:
+        return np.abs(self.expected) > DAMPED * np.abs(self.force)
+
 
 class Attempt(NamedTuple):
-    """The stages and the new state.
-
-    ``error(weights, allowed)`` estimates each row's error, relative to ``weights``, and ``explicit_error``
-    the part of it that a better W would remove. ``frozen(weights)`` tests whether W is too stiff.
-    """
+    """The stages and the new state, with what is needed to judge them."""
 
     stages: list[Array]
     end: Array
+    #: (weights, allowed error) -> an estimate of each row's error, relative to the weights
     error: Callable[[Array, float], Array]
+    #: weights -> the part of that error which a better W would remove
     explicit_error: Callable[[Array], Array]
-    frozen: Callable[[Array], Array]
+    #: None if W is too soft to damp anything.
+    first_stage: Callable[[], FirstStage | None]
+    #: Of the entries that turn back after stage 1, those that only crossed a jump of the force.
+    chatters: Callable[[], Array]
 
 
 class Scheme(Protocol):
@@ -42,20 +65,18 @@ class Scheme(Protocol):
     #: Relative size of the error estimate up to which a step stands, and beyond which W is renewed.
     tolerance: float
     unstable: float
+    #: W is tested in the fields where it takes away more than this share of the force by stage 1.
+    damped_share: float
 
     def advance(self, force: StageMap, y: Array) -> Attempt:
-        """Step from ``y``, where ``force(i, stage)`` is the force at stage i."""
+        """Step from ``y``, where ``force(i, stage)`` is the force at stage i. It may adjust the stage."""
 
     def adjoint(self, pullback: StageMap, costate: Array, loads: list[Array]) -> Array:
         """The derivative by y of costate . end + sum of loads[i] . stages[i]."""
 
 
-def row_size(rows: Array) -> Array:
-    return np.abs(rows).max(axis=1)
-
-
 def relative_size(rows: Array, weights: Array) -> Array:
-    """``row_size(rows / weights)``, with fewer passes over long rows."""
+    """The largest entry of each row of ``abs(rows / weights)``."""
     if weights.shape[1] == 1:
         return np.maximum(rows.max(axis=1), -rows.min(axis=1)) / weights[:, 0]
     shares = rows / weights
@@ -70,27 +91,6 @@ def _sum(factors: tuple[float, ...], terms: tuple[Array, ...]) -> Array:
     return total.reshape(terms[0].shape)
 
 
-# A force should have died away if W expects it to change by the first share of itself. It has not if it
-# changed by less than the second share of that. The third is a move of the state that is more than rounding.
-EXPECTED_SHARE, CHANGED_SHARE, LEAST_MOVE = 0.8, 0.3, 1e-11
-
-
-def _too_stiff(
-    move: Callable[[], Array], force: Array, change: Array, expected: Array, weights: Array, masses: Array
-) -> Array:
-    """Rows whose force, by W, should have died away over the move to a stage, and hardly changed.
-
-    Such a W freezes the state, and damps the error estimate with it.
-    """
-    force_weights = weights * masses
-    size = relative_size(expected, force_weights)
-    suspect = relative_size(change, force_weights) < CHANGED_SHARE * size
-    if not suspect.any():
-        return suspect
-    suspect &= size > EXPECTED_SHARE * relative_size(force, force_weights)
-    return suspect & (relative_size(move(), weights) > LEAST_MOVE)
-
-
 class ExponentialScheme:
     """Krogstad's fourth-order exponential Runge-Kutta scheme, with dense matrices."""
 
@@ -99,6 +99,8 @@ class ExponentialScheme:
     weights: tuple[float, ...] = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
     tolerance = 1e-3  # the estimate is that of a second-order step, so the error is far smaller
     unstable = 0.3
+    damped_share = 0.8
+    _has_stiff_remainder = False
 
     def __init__(self, dynamics: Dynamics, linear: LinearPart, h: float) -> None:
         identity = np.eye(dynamics.size)
@@ -107,26 +109,40 @@ class ExponentialScheme:
         self._masses, generator = 1 / np.abs(inverse_mass.diagonal()), self._linear @ inverse_mass
         scaled, units = balanced(generator)
         self._stiff = h / 2 * np.abs(scaled).sum(axis=0).max() > 1
+        self._has_stiff_remainder = self._stiff and not (dynamics.affine or dynamics.has_multipliers)
         self._matrices = inverse_mass @ krogstad_matrices(generator, float(h), 1 / units)[:-1]
 
     def advance(self, force: StageMap, y: Array) -> Attempt:
         stages, remainders, linear = [y], [force(0, y)], []
         for i, base in enumerate(BASES):
             if i:
+                change = force(i, stages[i]) - remainders[0]
                 linear.append((stages[i] - y) @ self._linear)
-                remainders.append(force(i, stages[i]) - remainders[0] - linear[-1])
+                remainders.append(change - linear[-1])
             stages.append(sum((remainders[j] @ matrix for j, matrix in self._terms(i)), stages[base]))
 
-        def frozen(weights: Array) -> Array:
+        def first_stage() -> FirstStage | None:
             if not self._stiff:
-                return np.zeros(len(y), bool)
+                return None
+            move = remainders[0] @ self._matrices[0]  # the stage may have lost it in rounding
             change = remainders[1] + linear[0]
-            return _too_stiff(lambda: stages[1] - y, remainders[0], change, linear[0], weights, self._masses)
+            return FirstStage(move, remainders[0], change, move @ self._linear, self._masses)
 
         def error(weights: Array, allowed: float = 0.0) -> Array:
-            return relative_size(stages[4] - stages[3], weights)
+            estimate = relative_size(stages[4] - stages[3], weights)
+            if self._has_stiff_remainder:
+                # When a fast second-order reaction overshoots, stage 3 happens to do so by as much.
+                gap = GAP_FACTOR * (stages[2] - stages[1])
+                if (relative_size(gap, weights) > allowed).any() and (first := first_stage()):
+                    return np.maximum(estimate, relative_size(np.where(first.is_damped(), gap, 0.0), weights))
+            return estimate
 
-        return Attempt(stages[:4], stages[4], error, error, frozen)
+        def chatters() -> Array:
+            # Stage 2 is back on the side of the start, so its force is that of the start again.
+            move = stages[1] - y
+            return np.abs(stages[3] - y - 2 * move) <= CHATTER * np.abs(move)
+
+        return Attempt(stages[:4], stages[4], error, error, first_stage, chatters)
 
     def adjoint(self, pullback: StageMap, costate: Array, loads: list[Array]) -> Array:
         stages, remainders = np.array([*loads, costate]), np.zeros((4, *costate.shape))
@@ -159,10 +175,13 @@ class ImplicitScheme:
     force_times: tuple[float, ...] = (_GAMMA, 2 * _GAMMA * (1 - _GAMMA))
     tolerance = 5e-3  # the estimate is that of a first-order step
     unstable = 0.1
+    damped_share = 0.4
+    _has_stiff_remainder = False
 
     def __init__(self, dynamics: Dynamics, linear: LinearPart, h: float) -> None:
         self._h, self._mass, self._solve = h, dynamics.mass, linear.solver(_GAMMA * h)
         self._masses, self._symmetric = dynamics.mass_diagonal(), linear.is_symmetric(dynamics.size)
+        self._has_stiff_remainder = not (dynamics.affine or dynamics.has_multipliers)
 
     def advance(self, force: StageMap, y: Array) -> Attempt:
         h, first = self._h, force(0, y)
@@ -187,13 +206,17 @@ class ImplicitScheme:
             elif doubtful.any():
                 filtered = self._solve(self._mass(rough[doubtful]), False)
                 estimate[doubtful] = relative_size(filtered, weights[doubtful])
+                if self._has_stiff_remainder:  # the filter would also hide that a fast reaction overshoots
+                    estimate[doubtful] = np.maximum(estimate[doubtful], explicit_error(weights, doubtful))
             return estimate
 
-        def frozen(weights: Array) -> Array:
-            changes = second - first, linear_force - first
-            return _too_stiff(lambda: stage - y, first, *changes, weights, self._masses)
+        def first_stage() -> FirstStage:
+            return FirstStage(_GAMMA * h * slope, first, second - first, linear_force - first, self._masses)
 
-        return Attempt([y, stage, end], end, error, explicit_error, frozen)
+        def chatters() -> Array:
+            return np.abs(force(1, 2 * stage - y) - second) <= CHATTER * np.abs(second - first)
+
+        return Attempt([y, stage, end], end, error, explicit_error, first_stage, chatters)
 
     def adjoint(self, pullback: StageMap, costate: Array, loads: list[Array]) -> Array:
         h, at_end = self._h, costate + loads[2]

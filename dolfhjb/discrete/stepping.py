@@ -1,20 +1,31 @@
 """Step a batch of states under held controls, with the step's cost and its derivatives."""
 
+import copy
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.discrete.schemes import ExponentialScheme, ImplicitScheme, Scheme, row_size
+from dolfhjb.discrete.domain import Domain, StagePoints
+from dolfhjb.discrete.schemes import Attempt, ExponentialScheme, ImplicitScheme, Scheme
+from dolfhjb.discrete.stiffness import is_wrong_at, leaping_entries, suspect_entries, with_trace_species
 from dolfhjb.dynamics.scales import Scales
 from dolfhjb.dynamics.system import DENSE_LIMIT, Dynamics, LinearPart, Points, System
 
 # Data are read at least this share of a step inside it, so that a jump at its end is seen from one side.
 INSIDE = 1e-9
+# Any number of substeps may be halved this often.
 MAX_HALVINGS = 16
+# Fast transients need shorter substeps. A row gets this many of them in a step, so that every step ends.
+SHORT_SUBSTEPS = 2000
+# No substep is halved more often than this, or is shorter than this share of the time since its step began.
+DEEPEST_HALVING = 60
+SHORTEST_SHARE = 2.0**-40
+# Derivatives that grow by more than this factor in one substep may show an instability of the scheme.
+SUSPECT_GROWTH = 5.0
 _FACTOR_ENTRIES = 500  # for each unknown, as in the LU factors of a flow
 _KEPT_UNKNOWNS = 1_000_000  # over the kept factorisations, which take about a kilobyte for each
 
@@ -33,16 +44,29 @@ class Substep(NamedTuple):
     length: float
     stages: list[Array]
 
+    def of_rows(self, chosen: Array) -> "Substep":
+        return self._replace(rows=self.rows[chosen], stages=[stage[chosen] for stage in self.stages])
+
 
 class Step:
     """A step that was taken. Rows that blew up end in NaN."""
 
-    def __init__(self, dynamics: Dynamics, start: Points, length: float, slack: float) -> None:
-        self.dynamics, self.start, self.length, self.slack = dynamics, start, length, slack
+    def __init__(
+        self, dynamics: Dynamics, scales: Scales, start: Points, length: float, slack: float
+    ) -> None:
+        self.dynamics = dynamics
+        self.scales = scales
+        self.start = start
+        self.length = length
+        self.slack = slack
         self.end = start.y
         self.substeps: list[Substep] = []
         #: How often the linear part was renewed. The substeps then hold factors of their own.
         self.renewals = 0
+        #: For each row, how many more substeps it may take beyond the stepper's ``max_halvings``.
+        self.short_substeps_left = np.full(len(start.y), SHORT_SUBSTEPS)
+        #: Whether an attempt has left the model's domain.
+        self.is_near_edge = False
 
     def entries(self) -> int:
         """About how many numbers it keeps alive. A substep begins where another ended."""
@@ -60,7 +84,8 @@ class Step:
                 result = known[id(states)] = convert(states)
             return result
 
-        other = Step(self.dynamics, self.start._replace(y=once(self.start.y)), self.length, self.slack)
+        start_points = self.start._replace(y=once(self.start.y))
+        other = Step(self.dynamics, self.scales, start_points, self.length, self.slack)
         other.end = once(self.end)
         other.substeps = [part._replace(stages=list(map(once, part.stages))) for part in self.substeps]
         return other
@@ -88,12 +113,54 @@ class Step:
 
     def gradient(self, costate: Array) -> Array:
         """The derivative of cost + costate . end by (y, u), of shape (n, d + m)."""
-        gradient = np.hstack([costate, np.zeros_like(self.start.u)])
-        for substep in reversed(self.substeps):
-            self._adjoint(substep, gradient)
+        with np.errstate(all="ignore"):
+            gradient, growth = self._sweep(costate)
+            suspect = (growth > SUSPECT_GROWTH) & np.isfinite(self.end).all(axis=1)
+            if suspect.any():
+                other, other_growth = self.renewed(suspect)._sweep(costate)
+                # A growth that is the model's own remains, and then the exact derivative is kept.
+                was_unstable = suspect & (growth > 2 * other_growth)
+                gradient[was_unstable] = other[was_unstable]
         return gradient
 
-    def _adjoint(self, substep: Substep, gradient: Array) -> None:
+    def renewed(self, is_chosen: Array) -> "Step":
+        """The same step, in which the chosen rows have the Jacobian for W in each substep. For derivatives.
+
+        A fast reaction that has come to rest leaves no trace in the error estimate, so a step may stand
+        although its W is far too soft. Its stages are then right, but its derivatives are unstable.
+        """
+        other = copy.copy(self)
+        other.substeps = []
+        for substep in self.substeps:
+            chosen = is_chosen[substep.rows]
+            if not chosen.all():
+                other.substeps.append(substep.of_rows(~chosen))
+            for i in np.flatnonzero(chosen):
+                single = substep.of_rows(np.array([i]))
+                scheme = Schemes(self.dynamics, self.stage(single, 0)).of_length(single.length)
+                other.substeps.append(single._replace(scheme=scheme))
+        return other
+
+    def _sweep(self, costate: Array) -> tuple[Array, Array]:
+        """The gradient by the discrete adjoint, and each row's largest growth of the costate in a substep."""
+        gradient = np.hstack([costate, np.zeros_like(self.start.u)])
+        growth = np.zeros(len(costate))
+        for substep in reversed(self.substeps):
+            if self.dynamics.affine or self.dynamics.has_multipliers:  # these have no stiff remainder
+                self._adjoint(substep, gradient)
+                continue
+            rows = substep.rows
+            before = self._costate_sizes(gradient[rows])
+            loads = self._adjoint(substep, gradient)
+            before += self._costate_sizes(sum(loads[1:], loads[0]))
+            growth[rows] = np.fmax(growth[rows], self._costate_sizes(gradient[rows]) / before)
+        return gradient, growth
+
+    def _costate_sizes(self, rows: Array) -> Array:
+        return np.abs(rows[:, : self.dynamics.size]) @ self.scales.state
+
+    def _adjoint(self, substep: Substep, gradient: Array) -> list[Array]:
+        """Carry ``gradient`` back over a substep. Return the derivatives of its cost by the stages."""
         system, rows, size = self.dynamics, substep.rows, self.dynamics.size
         assert isinstance(system, System)
 
@@ -108,13 +175,15 @@ class Step:
         for i, weight in self.quadrature(substep):
             loads[i] = state_part(weight * system.cost_gradient(*self.stage(substep, i)))
         gradient[rows, :size] = substep.scheme.adjoint(pullback, gradient[rows, :size], loads)
+        return loads
 
 
 class Stepper:
     """Takes steps of any length. A row's result depends on that row alone.
 
-    Where the explicit part of a step is inaccurate the step is halved, and where it is unstable the linear
-    part is renewed at the present state. A row that still fails after ``max_halvings`` has blown up.
+    Where the explicit part of a step is inaccurate, or a stage leaves the model's domain, the step is halved.
+    Where the linear part W is too soft or too stiff, it is renewed at the present state, as in a Rosenbrock
+    method. A row has blown up if it fails in a substep that cannot be halved again.
     """
 
     def __init__(
@@ -125,13 +194,16 @@ class Stepper:
         schemes: "Schemes | None" = None,
         max_halvings: int = MAX_HALVINGS,
     ) -> None:
-        """``schemes`` lets several steppers share their factorisations."""
+        """``schemes`` lets several steppers share their factorisations.
+
+        Only ``SHORT_SUBSTEPS`` substeps of a row's step may be halved more than ``max_halvings`` times.
+        """
         self.dynamics, self.scales, self._max_halvings = dynamics, scales, max_halvings
         self._default_schemes = schemes or Schemes(dynamics)
 
     def step(self, y: Array, u: Array, t: Array, dt: float, slack: float = 1.0) -> Step:
         """``slack`` multiplies the error that is allowed."""
-        step = Step(self.dynamics, Points(y, u, t), dt, slack)
+        step = Step(self.dynamics, self.scales, Points(y, u, t), dt, slack)
         with np.errstate(all="ignore"):
             step.end = self._cover(step, self._default_schemes, np.arange(len(y)), step.start, 0.0, dt, 0)
         return step
@@ -147,49 +219,105 @@ class Stepper:
         halvings: int,
     ) -> Array:
         """Carry ``rows`` from ``start`` over a part of the step, and note the substeps that stand."""
-        y, u, t = start
-        scheme, force = schemes.of_length(length), self.dynamics.force
-        attempt = scheme.advance(
-            lambda i, stage: force(
-                stage, u, t + inside(offset + scheme.force_times[i] * length, step.length)
-            ),
-            y,
-        )
-        weights, tolerance = self.scales.error_weights(y, attempt.end), step.slack * scheme.tolerance
+        scheme = schemes.of_length(length)
+        at = partial(_stage_points, step, scheme, start, offset, length)
+        attempt = self._attempt(step, scheme, start.y, at, length)
+        tolerance = step.slack * scheme.tolerance
+        weights = self.scales.error_weights(start.y, attempt.end)
+        may_be_stiff = not (self.dynamics.affine or self.dynamics.has_multipliers)
+        if may_be_stiff:
+            weights = with_trace_species(weights, self.scales, attempt, schemes is not self._default_schemes)
         error = attempt.error(weights, tolerance)
-        renewable = schemes is self._default_schemes and not self.dynamics.affine
-        if renewable and not self.dynamics.has_multipliers:
-            error[attempt.frozen(weights)] = np.inf
-        last_try = halvings == self._max_halvings
-        good = error <= (scheme.unstable if last_try else tolerance)
+        if may_be_stiff:
+            error[self._has_wrong_part(schemes, length, attempt, at, weights / step.length)] = np.inf
+        good = error <= tolerance
+        substep = Substep(rows, scheme, offset, length, attempt.stages)
+        if halvings > self._max_halvings:
+            step.short_substeps_left[rows[good]] -= 1
         if good.all():
-            step.substeps.append(Substep(rows, scheme, offset, length, attempt.stages))
+            step.substeps.append(substep)
             return attempt.end
+
+        # A jump in the force may never meet the tolerance, so the shortest substep need only be stable.
+        is_shortest = self._is_shortest(step, rows, offset, length, halvings)
+        good |= is_shortest & (error <= scheme.unstable)
         if good.any():
-            step.substeps.append(
-                Substep(rows[good], scheme, offset, length, [s[good] for s in attempt.stages])
-            )
-        end, before = np.where(good[:, None], attempt.end, np.nan), row_size(y)
-        retry = ~good & np.isfinite(before) & (not last_try)
-        # A mild instability shows only as halvings that do not help.
-        # Convection is not stiff, and a halving is far cheaper than new factors of its saddle point matrix.
-        may_halve = ((error <= scheme.unstable) | self.dynamics.has_multipliers) & (halvings % 5 < 4)
-        stiff = retry & ~may_halve & (before > 0) & renewable
-        if stiff.any():  # the layer that a jump of a boundary value sets off is the same under any W
-            stiff &= ~(np.isfinite(error) & (attempt.explicit_error(weights) <= tolerance))
-        for i in np.flatnonzero(stiff):
-            point = Points(y[[i]], u[[i]], t[[i]])
-            local = Schemes(self.dynamics, point._replace(t=point.t + inside(offset, step.length)))
-            step.renewals += 1
-            end[i] = self._cover(step, local, rows[[i]], point, offset, length, halvings)
-        if (split := retry & ~stiff).any():
-            rows, start, half = rows[split], Points(y[split], u[split], t[split]), length / 2
-            middle = self._cover(step, schemes, rows, start, offset, half, halvings + 1)
-            start = start._replace(y=middle)  # a renewed linear part does not hold there any more
-            end[split] = self._cover(
-                step, self._default_schemes, rows, start, offset + half, half, halvings + 1
-            )
+            step.substeps.append(substep.of_rows(good))
+        end = np.where(good[:, None], attempt.end, np.nan)
+        to_halve = ~good & ~is_shortest & np.isfinite(start.y).all(axis=1)
+
+        if schemes is self._default_schemes and not self.dynamics.affine:
+            # A mild instability shows only as halvings that do not help, so every fifth one renews W.
+            # Convection is not stiff, and a halving is far cheaper than new factors of its saddle point.
+            may_halve = ((error <= scheme.unstable) | self.dynamics.has_multipliers) & (halvings % 5 < 4)
+            to_renew = to_halve & ~may_halve
+            if to_renew.any():  # the layer that a jump of a boundary value sets off is the same under any W
+                to_renew &= ~(np.isfinite(error) & (attempt.explicit_error(weights) <= tolerance))
+            for i in np.flatnonzero(to_renew):
+                point = _some(start, np.array([i]))
+                local = Schemes(self.dynamics, point._replace(t=point.t + inside(offset, step.length)))
+                step.renewals += 1
+                end[i] = self._cover(step, local, rows[[i]], point, offset, length, halvings)
+            to_halve &= ~to_renew
+
+        # A renewed W serves the first half only, which begins where that W was taken.
+        for part, half_offset in ((schemes, offset), (self._default_schemes, offset + length / 2)):
+            if to_halve.any():
+                points = _some(start, to_halve)
+                end[to_halve] = self._cover(
+                    step, part, rows[to_halve], points, half_offset, length / 2, halvings + 1
+                )
+                start = start._replace(y=end.copy())
+                to_halve &= np.isfinite(end).all(axis=1)
         return end
+
+    def _attempt(self, step: Step, scheme: Scheme, y: Array, at: StagePoints, length: float) -> Attempt:
+        """One try of the scheme. A row that leaves the model's domain ends in NaN."""
+        if not step.is_near_edge:
+            attempt = scheme.advance(lambda i, stage: self.dynamics.force(*at(i, stage)), y)
+            if self.dynamics.affine or not self._domain.is_left_by(attempt, at):
+                return attempt
+            step.is_near_edge = True
+        return self._domain.advance(scheme, y, at, length, step.length)
+
+    def _has_wrong_part(
+        self, schemes: "Schemes", length: float, attempt: Attempt, at: StagePoints, usual_rates: Array
+    ) -> Array:
+        """For each row, whether W damps a force that the model does not, or not like that."""
+        y = attempt.stages[0]
+        if first := attempt.first_stage():
+            suspects = suspect_entries(
+                first, self.scales, schemes.of_length(length).damped_share, usual_rates
+            )
+            if schemes is not self._default_schemes:
+                suspects &= leaping_entries(first, self.scales, y)
+            if suspects.any():
+                return is_wrong_at(
+                    suspects, first, self.scales, self.dynamics, schemes.linear, at(0, y), length
+                )
+        return np.zeros(len(y), bool)
+
+    def _is_shortest(self, step: Step, rows: Array, offset: float, length: float, halvings: int) -> Array:
+        """For each row, whether this substep cannot be halved again."""
+        if halvings == DEEPEST_HALVING or length < SHORTEST_SHARE * offset:
+            return np.ones(len(rows), bool)
+        return (halvings >= self._max_halvings) & (step.short_substeps_left[rows] <= 0)
+
+    @cached_property
+    def _domain(self) -> Domain:
+        return Domain(self.dynamics, self.scales)
+
+
+def _stage_points(
+    step: Step, scheme: Scheme, start: Points, offset: float, length: float, i: int, stage: Array
+) -> Points:
+    """Where the force of stage i is evaluated."""
+    delay = inside(offset + scheme.force_times[i] * length, step.length)
+    return Points(stage, start.u, start.t + delay)
+
+
+def _some(points: Points, rows: Array) -> Points:
+    return Points(points.y[rows], points.u[rows], points.t[rows])
 
 
 class Schemes:
@@ -198,6 +326,10 @@ class Schemes:
     def __init__(self, dynamics: Dynamics, at: Points | None = None) -> None:
         self.dynamics, self._at = dynamics, at
         self._recent: OrderedDict[float, Scheme] = OrderedDict()
+
+    @property
+    def linear(self) -> LinearPart:
+        return self._linear
 
     @cached_property
     def _linear(self) -> LinearPart:

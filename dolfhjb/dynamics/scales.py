@@ -22,15 +22,22 @@ class Scales(NamedTuple):
     cost: float = 1.0
     fields: tuple[Array | slice, ...] | None = None
 
-    def error_weights(self, *states: Array) -> Array:
-        """What an error in each entry of a step is divided by: its field's size in any of ``states``."""
+    def field_sizes(self, *states: Array) -> Array:
+        """For each entry, the size of its field in any of ``states``. A single field has one column."""
         sizes = np.abs(states[0])
         for other in states[1:]:
             np.maximum(sizes, np.abs(other), out=sizes)
         if self.fields is not None and len(self.fields) == 1:
-            return sizes.max(axis=1, keepdims=True) + NEGLIGIBLE * self.state[0]
+            return sizes.max(axis=1, keepdims=True)
         for field in self.fields or ():
             sizes[:, field] = sizes[:, field].max(axis=1, keepdims=True)
+        return sizes
+
+    def error_weights(self, *states: Array) -> Array:
+        """What an error in each entry of a step is divided by: its field's size in any of ``states``."""
+        sizes = self.field_sizes(*states)
+        if self.fields is not None and len(self.fields) == 1:
+            return sizes + NEGLIGIBLE * self.state[0]
         # An entry that passes through zero keeps its scale, which shrinks as the whole state does.
         level = np.minimum((sizes / self.state).max(axis=1, keepdims=True), 1.0) + NEGLIGIBLE
         return np.maximum(sizes, level * self.state)

@@ -17,6 +17,7 @@ from dolfhjb.systems.array_system import ArraySystem
 
 _DECADES = 14  # sought on either side of the largest entry
 _SPREAD_STEPS = (4, 32, 256)
+_ONE_SIDED_EFFECT = 0.01
 _ENTRIES_PER_CALL = 1_000_000
 
 
@@ -119,9 +120,14 @@ def _felt_changes(cost: Callable[[Array, Array], Array], first: Array, last: Arr
     while len(unknown := np.flatnonzero(np.isinf(felt) & (steps <= last))):
         for which in np.split(unknown, range(at_once, len(unknown), at_once)):
             ahead, behind = (cost(which, sign * steps[which]) - centre for sign in (1, -1))
+            # Beyond the edge of the cost's domain, the other side is mirrored.
+            is_one_sided = np.isfinite(ahead) != np.isfinite(behind)
+            ahead = np.where(np.isfinite(ahead), ahead, -behind)
+            behind = np.where(np.isfinite(behind), behind, -ahead)
             slope, curvature = np.abs(ahead - behind) / 2, np.abs(ahead + behind) / 2
             estimate = np.nan_to_num(1 / np.maximum(slope, np.sqrt(curvature)), nan=1.0)
-            clear = ~(slope + curvature < NEGLIGIBLE)  # NaN marks the edge of the cost's domain
+            # One side gives no parabola, and a root is steep at first, so it takes a larger effect.
+            clear = ~(slope + curvature < np.where(is_one_sided, _ONE_SIDED_EFFECT, NEGLIGIBLE))
             felt[which[clear]] = steps[which[clear]] * np.maximum(estimate[clear], NEGLIGIBLE)
         steps *= 100
     return felt

@@ -6,7 +6,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.system import Points, ReducedSystem, System
 from dolfhjb.errors import InputError
 from dolfhjb.reduction.array_projection import project_arrays, project_calls
-from dolfhjb.reduction.basis import Basis
+from dolfhjb.reduction.basis import WHOLE, Basis
 from dolfhjb.reduction.parametric_projection import for_assembled
 from dolfhjb.systems.array_system import ArraySystem
 
@@ -17,6 +17,13 @@ def project(system: System, basis: Basis, samples: Points, control_scales: Array
     ``samples`` are a few hundred typical points, with states in the coordinates of the basis. Nonlinear
     terms may be fitted to them.
     """
+    reduced = _project(system, basis, samples, control_scales)
+    if basis.kind == WHOLE:  # time stepping must still tell a trace species from the other entries
+        reduced.scales = reduced.scales._replace(fields=system.fields)
+    return reduced
+
+
+def _project(system: System, basis: Basis, samples: Points, control_scales: Array) -> ReducedSystem:
     if isinstance(system, ArraySystem):
         return _project_array_system(system, basis, samples, control_scales)
     # Array models need no dolfinx.

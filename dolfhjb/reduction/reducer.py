@@ -216,4 +216,5 @@ class Reducer:
         for field in self._scales.fields or ():
             sizes[field] = sizes[field].max()
         sizes = np.maximum(sizes, 0.01 * min(sizes.max(), 1.0) or 1.0) * self._scales.state
+        sizes = 2.0 ** np.round(np.log2(sizes))  # so that rounding takes no zero below a root's domain
         return Basis(np.diag(sizes), np.diag(1 / sizes), origin, np.ones(len(sizes)), WHOLE)

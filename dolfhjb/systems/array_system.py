@@ -151,7 +151,8 @@ class ArraySystem(System):
         # By default at zero, where most models come to rest, unless the model has no slope there.
         for point in [at] if at else [self._start._replace(y=0 * self._start.y), self._start]:
             with np.errstate(all="ignore"):
-                blocks = [scipy.sparse.csr_matrix(block[0]) for block in self._jacobian_blocks(*point)]
+                parts = self._jacobian_blocks(*point, mend_edges=at is not None)
+                blocks = [scipy.sparse.csr_matrix(block[0]) for block in parts]
             if all(np.isfinite(block.data).all() for block in blocks):
                 break
         return SparseLinearPart(scipy.sparse.vstack(blocks, format="csr")[: self.size].T)
@@ -177,8 +178,11 @@ class ArraySystem(System):
         width = max(1, BLOCK_ENTRIES // y.size)
         return [slice(first, first + width) for first in range(0, self.size + u.shape[1], width)]
 
-    def _jacobian_blocks(self, y: Array, u: Array, t: Array) -> Any:
+    def _jacobian_blocks(self, y: Array, u: Array, t: Array, mend_edges: bool = True) -> Any:
         if self.has_jacobian:
             return [self.given_jacobian(y, u, t)]
         scales = self.scales.around(y, u)
-        return (difference_jacobian(self.force, y, u, t, scales, block) for block in self.blocks(y, u))
+        return (
+            difference_jacobian(self.force, y, u, t, scales, block, mend_edges=mend_edges)
+            for block in self.blocks(y, u)
+        )

@@ -20,6 +20,7 @@ from dolfhjb.discrete.compiled.steps import (
     unpack,
 )
 from dolfhjb.discrete.krogstad import BASES, TERMS
+from dolfhjb.discrete.stepping import SUSPECT_GROWTH
 from dolfhjb.dynamics.compiled.program import add_curvature, add_pullback, find_tangents
 
 
@@ -35,9 +36,21 @@ class Workspace(NamedTuple):
 
 @inner_kernel
 def _adjoint_substep(
-    model: Model, scheme: Array, tape: Tape, n: int, u: Array, t: float, gradient: Array, work: Array
-) -> None:
-    """Carry the state's part of ``gradient`` back over substep n, and add to the control's."""
+    model: Model,
+    scheme: Array,
+    scales: Array,
+    tape: Tape,
+    n: int,
+    u: Array,
+    t: float,
+    gradient: Array,
+    work: Array,
+) -> float:
+    """Carry the state's part of ``gradient`` back over substep n, and add to the control's.
+
+    Return the size of the cost's own contribution.
+    """
+    loads = 0.0
     r, slope = work.shape[1], model.work[2]
     stages, remainders, linear = work[:5], work[5:9], work[9]
     fill(work, 0.0)
@@ -52,6 +65,7 @@ def _adjoint_substep(
         find_cost_gradient(slope, model, row)
         for j in range(len(slope)):
             slope[j] *= weight
+        loads += _costate_size(slope, scales)
         run_program(model, model.force, row)
         add_pullback(slope, model.force, remainders[i])
         add(stages[i], 1.0, slope[:r])
@@ -63,23 +77,56 @@ def _adjoint_substep(
             add(stages[i], -1.0, linear)
             add(stages[0], 1.0, linear)
     copy(gradient, stages[0])
+    return loads
+
+
+@inner_kernel
+def _costate_size(gradient: Array, scales: Array) -> float:
+    size = 0.0
+    for j in range(len(scales)):
+        size += abs(gradient[j]) * scales[j]
+    return size
 
 
 @in_place_kernel
 def pull_back(
-    parts: tuple, z: Array, u: Array, t: Array, costs: Array, gradients: Array, work: Array
+    parts: tuple, z: Array, u: Array, t: Array, costs: Array, gradients: Array, work: Array, sweeps: Array
 ) -> None:
-    """Turn each row (costate, 0) of ``gradients`` into the derivative of cost + costate . end."""
+    """Turn each row (costate, 0) of ``gradients`` into the derivative of cost + costate . end.
+
+    As in ``Step.gradient``, a sweep that may have been unstable is repeated with W renewed.
+    """
     model, control, schemes, tape = unpack(parts)
     for row in range(len(t)):
         substeps = take_step(model, control, schemes, tape, z[row], u[row], t[row], 1.0)
         if len(costs):
             costs[row] = step_cost(model, tape, substeps, u[row], t[row])
+        first_growth = 0.0
+        best = 0
+        for sweep in range(2):
+            gradient = sweeps[sweep]
+            copy(gradient, gradients[row])
+            growth = 0.0
+            for n in range(substeps - 1, -1, -1):
+                tape.kinds[n, 1] |= sweep
+                scheme = schemes.matrices[
+                    prepare_scheme(model, schemes, control.scales, tape, n, u[row], t[row])
+                ]
+                before = _costate_size(gradient, control.scales)
+                before += _adjoint_substep(
+                    model, scheme, control.scales, tape, n, u[row], t[row], gradient, work
+                )
+                if _costate_size(gradient, control.scales) > growth * before:
+                    growth = _costate_size(gradient, control.scales) / before
+            if sweep == 0:
+                first_growth = growth
+            elif first_growth > 2 * growth:
+                best = 1
+            if not (control.renewable and growth > SUSPECT_GROWTH):
+                break
+        copy(gradients[row], sweeps[best])
         if not substeps:
             fill(gradients[row], math.nan)
-        for n in range(substeps - 1, -1, -1):
-            place = prepare_scheme(model, schemes, control.scales, tape, n, u[row], t[row])
-            _adjoint_substep(model, schemes.matrices[place], tape, n, u[row], t[row], gradients[row], work)
 
 
 @inner_kernel
@@ -124,7 +171,7 @@ def _forward_substep(
     out: tuple,
     work: Workspace,
 ) -> None:
-    """Carry the sensitivity ``work.stages[0]`` over substep n, and add to the cost's derivatives."""
+    """Carry the sensitivity ``work.stages[0]`` through substep n, and add to the cost's derivatives."""
     (size, r), slope, (gradient, totals) = schemes.jacobian.shape, model.work[2], out
     for i in range(4):
         row = move_to(model, tape.stages[n, i, 0], u, t + stage_time(model, tape, n, i))
@@ -141,7 +188,19 @@ def _forward_substep(
         copy(force[r:], schemes.jacobian[r:])
         add_product(force, 1.0, stage, AS_IS, schemes.jacobian[:r], AS_IS)
         next_stage(schemes.matrices[place], i, work.stages, work.remainders)
-    copy(work.stages[0], work.stages[4])
+
+
+@inner_kernel
+def _has_grown(sensitivities: Array) -> bool:
+    """Whether the derivative of the stages by some entry of x looks unstable."""
+    for j in range(sensitivities.shape[1]):
+        early = late = 0.0
+        for i in range(sensitivities.shape[2]):
+            early = max(early, abs(sensitivities[0, j, i]), abs(sensitivities[1, j, i]))
+            late = max(late, abs(sensitivities[3, j, i]))
+        if late > SUSPECT_GROWTH * early:
+            return True
+    return False
 
 
 @in_place_kernel
@@ -166,10 +225,19 @@ def expand_steps(
             row = move_to(model, midway, u[k], t[k] + model.dt / 2)
             _find_densities(work, model, row, costates[k])
             totals, done = seconds[done], done + 1
-        fill(work.stages[0], 0.0)
-        for j in range(z.shape[1]):
-            work.stages[0, j, j] = 1.0
-        for n in range(substeps):
-            place = prepare_scheme(model, schemes, control.scales, tape, n, u[k], t[k])
-            _forward_substep(model, schemes, place, tape, n, u[k], t[k], (gradients[k], totals), work)
+        for sweep in range(2):
+            fill(gradients[k], 0.0)
+            fill(totals, 0.0)
+            fill(work.stages[0], 0.0)
+            for j in range(z.shape[1]):
+                work.stages[0, j, j] = 1.0
+            is_suspect = False
+            for n in range(substeps):
+                tape.kinds[n, 1] |= sweep
+                place = prepare_scheme(model, schemes, control.scales, tape, n, u[k], t[k])
+                _forward_substep(model, schemes, place, tape, n, u[k], t[k], (gradients[k], totals), work)
+                is_suspect |= _has_grown(work.stages)
+                copy(work.stages[0], work.stages[4])
+            if not (control.renewable and is_suspect):  # else it is repeated, as for ``Step.renewed``
+                break
         copy(jacobians[k], work.stages[0])

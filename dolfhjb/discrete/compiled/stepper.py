@@ -12,6 +12,7 @@ from dolfhjb.discrete.compiled.derivatives import expand_steps, pull_back
 from dolfhjb.discrete.compiled.model import DataCache
 from dolfhjb.discrete.compiled.steps import Schemes, StepControl, Tape, follow_schedules
 from dolfhjb.discrete.krogstad import MATRICES
+from dolfhjb.discrete.stepping import DEEPEST_HALVING, SHORT_SUBSTEPS
 from dolfhjb.dynamics.scales import Scales
 from dolfhjb.dynamics.system import Points, ReducedSystem
 
@@ -59,7 +60,10 @@ class CompiledStepper:
         assert system.programs
         self.dynamics, self._dt, self._programs = system, dt, system.programs
         force, cost, hessian, data, varies = system.programs
-        (size, r), most, first = force.matrix.shape, 2**max_halvings + 1, data(0.0)
+        size, r = force.matrix.shape
+        first = data(0.0)
+        # Once the short substeps are used up, one more of each length may be due.
+        most = 2**max_halvings + SHORT_SUBSTEPS + DEEPEST_HALVING + 1
         rows = _CACHED_ENTRIES // (len(first) + 30) if varies else 1
         self._data = _DataSource(data, np.full(rows, np.nan), np.empty((rows, len(first))))
         self._data.rows[0] = first
@@ -68,10 +72,12 @@ class CompiledStepper:
         for entries in scales.fields or ():
             fields[entries] = fields[entries][0]
         cache = DataCache(self._data.times, self._data.rows, varies * _ROWS_PER_STEP / dt, address or 0)
-        control = StepControl(scales.state, fields, not system.affine, np.empty((2, r)), np.empty((8, 1, r)))
+        control = StepControl(
+            scales.state, fields, not system.affine, max_halvings, np.empty((7, r)), np.empty((8, 1, r))
+        )
         schemes = Schemes(
-            matrices=np.empty((max_halvings + 2, MATRICES, r, r)),
-            formed=np.zeros(max_halvings + 1, bool),
+            matrices=np.empty((DEEPEST_HALVING + 2, MATRICES, r, r)),
+            formed=np.zeros(DEEPEST_HALVING + 1, bool),
             default=_plain(system.linear_part().apply(np.eye(r)) if linear is None else linear),
             work=np.empty((5, r, r)),
             jacobian=np.empty((size, r)),
@@ -117,7 +123,14 @@ class CompiledStepper:
         (count, r), costs = costates.shape, np.empty(len(costates) * with_costs)
         gradients = np.zeros((count, len(self.dynamics.sizes)))
         gradients[:, :r] = costates
-        self._run(pull_back, *map(_plain, points), costs, gradients, np.empty((10, r)))
+        self._run(
+            pull_back,
+            *map(_plain, points),
+            costs,
+            gradients,
+            np.empty((10, r)),
+            np.empty((2, gradients.shape[1])),
+        )
         return costs, gradients
 
     def expand(self, points: Points, costates: Array | None, chosen: Array) -> tuple[Array, ...]:

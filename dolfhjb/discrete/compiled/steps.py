@@ -10,14 +10,25 @@ from dolfhjb._support.dense_products import AS_IS, add, add_product, add_vector_
 from dolfhjb._support.jit import in_place_kernel, inner_kernel
 from dolfhjb.discrete.compiled.model import Model, find_force, model_of, move_to, run_program, running_cost
 from dolfhjb.discrete.krogstad import BASES, TERMS, fill_scheme
-from dolfhjb.discrete.schemes import CHANGED_SHARE, EXPECTED_SHARE, LEAST_MOVE, ExponentialScheme
-from dolfhjb.discrete.stepping import INSIDE
+from dolfhjb.discrete.schemes import CHATTER, DAMPED, GAP_FACTOR, ExponentialScheme
+from dolfhjb.discrete.stepping import DEEPEST_HALVING, INSIDE, SHORT_SUBSTEPS, SHORTEST_SHARE
+from dolfhjb.discrete.stiffness import (
+    LEAST_DAMPED_WEIGHT,
+    LEAST_DRIFT,
+    LEAST_MOVE,
+    LEAST_SWINGING_WEIGHT,
+    SUSPECT_SHARE,
+    SWING_BACK,
+    TRUSTED_MOVE,
+    WRONG_SHARE,
+)
 from dolfhjb.dynamics.compiled.program import add_jacobian, find_tangents
 from dolfhjb.dynamics.scales import NEGLIGIBLE
 
 _FIRST: Any = np.int64(0)  # Numba would compile a kernel once more for a plain integer
 _TIMES, _WEIGHTS = ExponentialScheme.times, ExponentialScheme.weights
 _TOLERANCE, _UNSTABLE = ExponentialScheme.tolerance, ExponentialScheme.unstable
+_DAMPED_SHARE = ExponentialScheme.damped_share
 
 
 class StepControl(NamedTuple):
@@ -25,7 +36,9 @@ class StepControl(NamedTuple):
     scales: Array
     fields: Array
     renewable: bool
-    #: Room for the error weights and the fields' sizes, and for ``next_stage``.
+    #: As in ``stepping.Stepper``.
+    max_halvings: int
+    #: Room for the error weights and six more vectors, and for ``next_stage``.
     weights: Array
     remainders: Array
 
@@ -132,28 +145,136 @@ def next_stage(scheme: Array, i: int, stages: Array, remainders: Array) -> None:
 
 
 @inner_kernel
-def _error(control: StepControl, stages: Array, test_frozen: bool) -> float:
-    """In the weights of ``Scales.error_weights``. Infinite if W has frozen the state."""
-    weights, field_sizes, scales, level = control.weights[0], control.weights[1], control.scales, 0.0
-    fill(field_sizes, 0.0)
+def _find_field_sizes(out: Array, fields: Array, entries: Array) -> None:
+    """Like ``Scales.field_sizes``. A field has the number of its first entry."""
+    for j in range(len(out)):
+        out[j] = abs(entries[j])
+        out[fields[j]] = max(out[fields[j]], out[j])
+    for j in range(len(out)):
+        out[j] = out[fields[j]]
+
+
+@inner_kernel
+def _error(control: StepControl, stages: Array, is_renewed: bool) -> float:
+    """In the weights of ``stiffness.with_trace_species``, which it leaves in ``control``."""
+    weights, sizes, scales = control.weights[0], control.weights[1], control.scales
     for j in range(len(scales)):
         if not abs(stages[4, 0, j]) < math.inf:
             return math.inf
-        field = control.fields[j]
-        field_sizes[field] = max(field_sizes[field], abs(stages[0, 0, j]), abs(stages[4, 0, j]))
+        sizes[j] = max(abs(stages[0, 0, j]), abs(stages[4, 0, j]))
+    _find_field_sizes(sizes, control.fields, sizes)
+    level = 0.0
     for j in range(len(scales)):
-        weights[j] = field_sizes[control.fields[j]]
-        level = max(level, min(weights[j] / scales[j], 1.0))
-    error = move = force = change = expected = 0.0
+        level = max(level, min(sizes[j] / scales[j], 1.0))
+    error = 0.0
     for j in range(len(scales)):
-        inverse = 1 / max(weights[j], (level + NEGLIGIBLE) * scales[j])
-        error = max(error, abs(stages[4, 0, j] - stages[3, 0, j]) * inverse)
-        move = max(move, abs(stages[1, 0, j] - stages[0, 0, j]) * inverse)
-        force = max(force, abs(control.remainders[0, 0, j]) * inverse)
-        change = max(change, abs(control.remainders[1, 0, j] + control.remainders[5, 0, j]) * inverse)
-        expected = max(expected, abs(control.remainders[5, 0, j]) * inverse)
-    frozen = change < CHANGED_SHARE * expected and expected > EXPECTED_SHARE * force and move > LEAST_MOVE
-    return math.inf if test_frozen and frozen else error
+        weights[j] = max(sizes[j], (level + NEGLIGIBLE) * scales[j])
+        start = stages[0, 0, j]
+        move = stages[1, 0, j] - start
+        swings = (stages[2, 0, j] - start) * move < SWING_BACK * move**2
+        is_damped = abs(control.remainders[5, 0, j]) > DAMPED * abs(control.remainders[0, 0, j])
+        if control.renewable and swings and abs(stages[3, 0, j] - start - 2 * move) > CHATTER * abs(move):
+            weights[j] = max(sizes[j], LEAST_SWINGING_WEIGHT * weights[j])
+        elif is_renewed and is_damped:
+            weights[j] = max(sizes[j], LEAST_DAMPED_WEIGHT * weights[j])
+        error = max(error, abs(stages[4, 0, j] - stages[3, 0, j]) / weights[j])
+        if control.renewable and is_damped:
+            error = max(error, GAP_FACTOR * abs(stages[2, 0, j] - stages[1, 0, j]) / weights[j])
+    return error
+
+
+@inner_kernel
+def _is_scheme_wrong(
+    model: Model, control: StepControl, scheme: Array, tape: Tape, n: int, u: Array, t: float
+) -> bool:
+    """The tests of ``stiffness.suspect_entries`` and ``is_wrong_at``, after ``_error``."""
+    fields, room, remainders = control.fields, control.weights, control.remainders
+    stages = tape.stages[n]
+    force, expected, miss, move, predicted = room[1], room[2], room[3], room[4], room[5]
+    _find_field_sizes(force, fields, remainders[0, 0])
+    _find_field_sizes(expected, fields, remainders[5, 0])
+    _find_field_sizes(miss, fields, remainders[1, 0])
+    _find_field_sizes(room[6], fields, stages[0, 0])
+    has_suspects = False
+    for j in range(len(fields)):
+        move[j] = 0.0
+        matters = force[j] * model.dt > LEAST_DRIFT * room[0, j]
+        taken = stages[1, 0, j] - stages[0, 0, j]
+        if tape.kinds[n, 1]:
+            matters &= abs(taken) > TRUSTED_MOVE * room[6, j]
+        if matters and expected[j] > _DAMPED_SHARE * force[j] and miss[j] > SUSPECT_SHARE * expected[j]:
+            move[j] = math.copysign(max(abs(taken), LEAST_MOVE * abs(stages[0, 0, j])), taken)
+            has_suspects = True
+    if not has_suspects:
+        return False
+    fill(predicted, 0.0)
+    add_vector_matrix(predicted, move, scheme[-1])
+    copy(room[6], stages[0, 0])
+    add(room[6], 1.0, move)
+    find_force(miss, model, move_to(model, room[6], u, t + stage_time(model, tape, n, _FIRST)))
+    add(miss, -1.0, remainders[0, 0])
+    add(miss, -1.0, predicted)
+    _find_field_sizes(miss, fields, miss)
+    _find_field_sizes(predicted, fields, predicted)
+    _find_field_sizes(room[6], fields, move)
+    for j in range(len(fields)):
+        is_stiff = tape.spans[n, 1] / 2 * predicted[j] > room[6, j]
+        if move[j] and is_stiff and miss[j] > WRONG_SHARE * predicted[j]:
+            return True
+    return False
+
+
+@inner_kernel
+def _is_finite(entries: Array) -> bool:
+    total = 0.0
+    for entry in entries:
+        total += entry
+    return abs(total) < math.inf
+
+
+@inner_kernel
+def _find_force_inside(
+    model: Model, control: StepControl, tape: Tape, n: int, i: int, u: Array, t: float, with_cost: bool
+) -> bool:
+    """The force at stage i, or at the end for i = 4, as in ``Domain.advance``. Whether that lies inside."""
+    start, stage, force = tape.stages[n, 0, 0], tape.stages[n, i, 0], control.remainders[i, 0]
+    time = t + stage_time(model, tape, n, min(i, 3))
+    for attempt in range(2):
+        row = move_to(model, stage, u, time)
+        find_force(force, model, row)
+        if _is_finite(force) and (not with_cost or abs(running_cost(model, row)) < math.inf):
+            return True
+        if attempt or not i:
+            break
+        for j in range(len(stage)):
+            slowest = NEGLIGIBLE * control.scales[j] / model.dt
+            has_stopped = abs(control.remainders[0, 0, j]) <= slowest
+            if has_stopped and abs(stage[j] - start[j]) <= slowest * tape.spans[n, 1]:
+                stage[j] = start[j]
+    return False
+
+
+@inner_kernel
+def _advance(
+    model: Model,
+    control: StepControl,
+    scheme: Array,
+    tape: Tape,
+    n: int,
+    u: Array,
+    t: float,
+    is_near_edge: bool,
+) -> bool:
+    """Form the stages and the end of substep n. Return whether they lie inside the model's domain."""
+    stages = tape.stages[n]
+    for i in range(4):
+        if not _find_force_inside(model, control, tape, n, i, u, t, is_near_edge):
+            return False
+        next_stage(scheme, i, stages, control.remainders)
+    is_doubtful = is_near_edge
+    for j in range(stages.shape[2]):
+        is_doubtful |= control.renewable and stages[4, 0, j] < 0 <= stages[3, 0, j]
+    return not is_doubtful or _find_force_inside(model, control, tape, n, _FIRST + 4, u, t, is_near_edge)
 
 
 @inner_kernel
@@ -168,27 +289,41 @@ def take_step(
     slack: float,
 ) -> int:
     """Fill the tape, and return the number of substeps. That is 0 after a blow-up."""
-    most = len(schemes.formed) - 1
-    n, position, halvings, is_renewed = _FIRST, 0, 0, False
+    whole = 1 << DEEPEST_HALVING
+    n = _FIRST
+    position = 0  # in units of the shortest substep
+    halvings = 0
+    short_substeps = 0
+    is_renewed = False
+    is_near_edge = False
     copy(tape.stages[0, 0, 0], z)
-    while position < 1 << most:  # in units of the shortest substep
-        tape.spans[n, 0], tape.spans[n, 1] = model.dt * position / (1 << most), model.dt / (1 << halvings)
+    while position < whole:
+        offset = tape.spans[n, 0] = model.dt * position / whole
+        length = tape.spans[n, 1] = model.dt / (1 << halvings)
         tape.kinds[n, 0], tape.kinds[n, 1], stages = halvings, is_renewed, tape.stages[n]
         scheme = schemes.matrices[prepare_scheme(model, schemes, control.scales, tape, n, u, t)]
-        for i in range(4):
-            row = move_to(model, stages[i, 0], u, t + stage_time(model, tape, n, i))
-            find_force(control.remainders[i, 0], model, row)
-            next_stage(scheme, i, stages, control.remainders)
-        renewable = control.renewable and not is_renewed
-        error = _error(control, stages, renewable)
-        if error <= (_UNSTABLE if halvings == most else slack * _TOLERANCE):
+        is_inside = _advance(model, control, scheme, tape, n, u, t, is_near_edge)
+        error = _error(control, stages, is_renewed) if is_inside else math.inf
+        if (
+            control.renewable
+            and error <= _UNSTABLE
+            and _is_scheme_wrong(model, control, scheme, tape, n, u, t)
+        ):
+            error = math.inf
+        is_shortest = halvings == DEEPEST_HALVING or length < SHORTEST_SHARE * offset
+        is_shortest |= halvings >= control.max_halvings and short_substeps >= SHORT_SUBSTEPS
+        if not (is_inside or is_near_edge):
+            is_near_edge = True
+        elif error <= (_UNSTABLE if is_shortest else slack * _TOLERANCE):
             copy(tape.stages[n + 1, 0], stages[4])
-            n, position, is_renewed = n + 1, position + (1 << (most - halvings)), False
-            while halvings and position % (2 << (most - halvings)) == 0:
+            n, position, is_renewed = n + 1, position + (whole >> halvings), False
+            if halvings > control.max_halvings:
+                short_substeps += 1
+            while halvings and position % (whole >> (halvings - 1)) == 0:
                 halvings -= 1
-        elif halvings == most:
+        elif is_shortest:
             return 0
-        elif renewable and (error > _UNSTABLE or halvings % 5 == 4):
+        elif control.renewable and not is_renewed and (error > _UNSTABLE or halvings % 5 == 4):
             is_renewed = True
         else:
             halvings += 1

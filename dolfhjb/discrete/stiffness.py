@@ -1,0 +1,95 @@
+"""Notice stiffness that a step's error estimate would miss, because W is not the Jacobian.
+
+A W that is too stiff freezes an entry, and damps its error estimate too. One that is too soft lets a trace
+species swing, by an amount that is small beside the other entries.
+"""
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.schemes import Attempt, FirstStage
+from dolfhjb.dynamics.scales import Scales
+from dolfhjb.dynamics.system import Dynamics, LinearPart, Points
+
+# W is suspect, or wrong, if its prediction of the force's change is off by more than this share.
+SUSPECT_SHARE = 0.2
+WRONG_SHARE = 0.7
+# W may freeze an entry that would move by less than this share of its size in a whole step.
+LEAST_DRIFT = 1e-7
+# A renewed W is trusted for a move of up to this multiple of a field's size. At a root's zero it is useless.
+TRUSTED_MOVE = 10.0
+# A smaller move, relative to the entry itself, may be lost in rounding.
+LEAST_MOVE = 1e-12
+# An entry swings if stage 2 keeps less than this share of the move to stage 1.
+SWING_BACK = 0.5
+# One that swings, or is damped, is weighed by its own size, but at least by this share of its usual weight.
+LEAST_SWINGING_WEIGHT = 1e-7
+LEAST_DAMPED_WEIGHT = 1e-3
+
+
+def with_trace_species(weights: Array, scales: Scales, attempt: Attempt, is_renewed: bool) -> Array:
+    """The error weights, but smaller for a small field that is fast.
+
+    An error that is small beside the other fields could turn such a concentration negative, from where
+    kinetics such as Robertson's blow up. A field is fast if its stages swing to and fro, or if a W that
+    ``is_renewed`` damps it.
+    """
+    if weights.shape[1] == 1:
+        return weights
+    y, first, second = attempt.stages[:3]
+    move = first - y
+    swings = (second - y) * move < SWING_BACK * move**2
+    if not (is_renewed or swings.any()):
+        return weights
+    own = scales.field_sizes(y, attempt.end)
+    swings &= own < weights
+    if swings.any():  # no halving makes chatter small beside the entry's own size
+        swings &= ~attempt.chatters()
+    result = weights
+    if is_renewed and (stage := attempt.first_stage()):
+        result = np.where(stage.is_damped(), np.maximum(own, LEAST_DAMPED_WEIGHT * weights), weights)
+    return np.where(swings, np.maximum(own, LEAST_SWINGING_WEIGHT * weights), result)
+
+
+def suspect_entries(first: FirstStage, scales: Scales, damped_share: float, usual_rates: Array) -> Array:
+    """The entries whose field has a force that W damps by ``damped_share``, and predicts badly.
+
+    ``usual_rates`` would change each entry by its own size in a step.
+    """
+    expected = scales.field_sizes(first.expected / first.masses)
+    force = scales.field_sizes(first.force / first.masses)
+    suspects = expected > damped_share * force
+    if suspects.any():
+        miss = scales.field_sizes((first.change - first.expected) / first.masses)
+        suspects &= (miss > SUSPECT_SHARE * expected) & (force > LEAST_DRIFT * usual_rates)
+    return suspects
+
+
+def leaping_entries(first: FirstStage, scales: Scales, y: Array) -> Array:
+    """The entries whose field moves too far from ``y`` for the Jacobian there to be trusted."""
+    return scales.field_sizes(first.move) > TRUSTED_MOVE * scales.field_sizes(y)
+
+
+def is_wrong_at(
+    suspects: Array,
+    first: FirstStage,
+    scales: Scales,
+    dynamics: Dynamics,
+    linear: LinearPart,
+    start: Points,
+    length: float,
+) -> Array:
+    """For each row, whether W is wrong. It takes one more force, for which only the ``suspects`` move.
+
+    Up to stage 1, their force may also have changed with time, or with the move of other entries.
+    ``linear`` is W, and ``length`` that of the attempt from ``start``.
+    """
+    size = np.maximum(np.abs(first.move), LEAST_MOVE * np.abs(start.y))
+    move = np.where(suspects, np.copysign(size, first.move), 0.0)
+    predicted = linear.apply(move)
+    change = dynamics.force(start.y + move, start.u, start.t) - first.force
+    expected = scales.field_sizes(predicted / first.masses)
+    is_wrong = scales.field_sizes((change - predicted) / first.masses) > WRONG_SHARE * expected
+    # W freezes no field that it damps only by way of the others.
+    is_stiff = length / 2 * expected > scales.field_sizes(move)
+    return (suspects & is_wrong & is_stiff).any(axis=1)
