@@ -80,7 +80,7 @@ class Conditions(NamedTuple):
         ).entropy
         if isinstance(law, OutputFeedback):
             sensors = law._sensors_on(plant.model, sensors)
-            sensors._require_size(size)
+            sensors._prepare(size)
         elif sensors is not None:
             raise InputError("sensors serve a law from output_feedback, and this law reads the state.")
         elif isinstance(law, Controller) and law._size != size:

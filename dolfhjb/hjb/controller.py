@@ -1,7 +1,6 @@
 """What every feedback controller offers, whichever method made it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,7 +13,6 @@ from dolfhjb._support.parallel import Comm, SerialComm, on_root, warn_once
 from dolfhjb._support.progress import log
 from dolfhjb.errors import ConvergenceWarning, InputError, OutsideGridWarning
 from dolfhjb.hjb.archive import Archive, archive_of, entries_of, write_entries
-from dolfhjb.hjb.fingerprint import differences
 from dolfhjb.hjb.record import Solver, SolveRecord
 from dolfhjb.hjb.request import SavedRequest, SolveRequest
 from dolfhjb.runtime.export import StateLaw, export_c
@@ -94,12 +92,6 @@ class Controller(ABC):
         request = self._request.with_model("refine")
         starts = self._parameters.spread_over(arguments.states("starts", starts, self._size))
         added = SolveRequest.checked(request.plant.model, starts, self.dt, self.horizon, finite=self.finite)
-        if changed := differences(
-            self._request.fingerprint, replace(added, starts=request.starts).fingerprint
-        ):
-            raise InputError(
-                f"The model has changed since the solve, in {changed}. Undo that, or solve anew."
-            )
         return self._solved(request.including(added.starts), self._method(**self._record.options), self)
 
     def save(self, path: Any) -> None:

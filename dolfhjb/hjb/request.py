@@ -14,7 +14,9 @@ from dolfhjb.discrete.horizon import Horizon
 from dolfhjb.discrete.time_grid import step_count
 from dolfhjb.dynamics.system import ControlSetting
 from dolfhjb.errors import InputError
-from dolfhjb.hjb.fingerprint import fingerprint, probe_states
+from dolfhjb.hjb.fingerprint import differences, fingerprint, probe_states
+from dolfhjb.models.changes.description import Description
+from dolfhjb.models.changes.of_plants import describe
 from dolfhjb.models.plant import Plant, plant_of
 from dolfhjb.models.terminal import TerminalCost
 
@@ -54,7 +56,17 @@ class SolveRequest:
         return self.plant.comm
 
     def with_model(self, purpose: str) -> "SolveRequest":
+        """This request, unless its model has changed since the solve. Collective."""
+        solved = self._solved_model
+        _refuse_changes(purpose, solved.changes(self._describe_model, self.comm))
         return self
+
+    @cached_property
+    def _solved_model(self) -> Description:
+        return self._describe_model()
+
+    def _describe_model(self) -> Description:
+        return describe(self.plant, self.starts, self.dt, self.horizon.duration, self.terminal)
 
     def pickled_model(self) -> bytes | None:
         """None where it holds a mesh, or is of a class that cannot be imported."""
@@ -66,6 +78,7 @@ class SolveRequest:
     @cached_property
     def fingerprint(self) -> dict[str, Array]:
         """The model as it was when this was first read. Collective."""
+        _ = self._solved_model
         found = fingerprint(self.plant, self.starts, self.horizon.duration)
         if self.terminal:
             with self.plant.guard():
@@ -103,13 +116,23 @@ class SavedRequest:
             raise InputError(
                 f"{purpose} needs the model, which this law is without. Use dolfhjb.load(path, model)."
             )
-        return SolveRequest.checked(
+        request = SolveRequest.checked(
             pickle.loads(self.model),
             self.starts,
             self.dt,
             self.horizon.duration,
             finite=self.horizon.is_finite,
         )
+        _refuse_changes(purpose, differences(self.fingerprint, request.fingerprint))
+        return request
 
     def pickled_model(self) -> bytes | None:
         return self.model
+
+
+def _refuse_changes(purpose: str, changes: str) -> None:
+    if changes:
+        raise InputError(
+            f"The model has changed since the solve, in {changes}, and {purpose} needs it as it was. Undo "
+            "that, or solve anew."
+        )

@@ -7,7 +7,7 @@ from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.parameters import Parameters
 from dolfhjb.dynamics.system import ControlSetting, System
 from dolfhjb.errors import InputError
-from dolfhjb.models.checks.settings import Settings
+from dolfhjb.models.changes.description import Description
 
 # What a subclass may write, with its arguments.
 USER_METHODS = {
@@ -46,9 +46,15 @@ class ControlledModel:
     period: float | None = None
     #: The ranks that solve together. By default, all of them.
     comm: Comm = world()
-    # A finite element model sets these once it is built. An array model has neither.
+    # A finite element model sets this once it is built. An array model has none.
     _system: System | None = None
-    _settings: Settings
+
+    def _refresh(self) -> Description | None:
+        """Build the model again if it has changed, and return what it is now built from. Collective.
+
+        An array model is called as it is, so there is nothing to build.
+        """
+        return None
 
     def rhs(self, y: Array, u: Array, t: Array) -> Array:
         """The time derivative of the state, of shape (n, d)."""

@@ -8,6 +8,7 @@ import ufl
 
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.progress import log
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.parameters import Parameters
 from dolfhjb.dynamics.system import System
@@ -15,6 +16,7 @@ from dolfhjb.errors import InputError
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.interpolation import interpolant
 from dolfhjb.models.base import ControlledModel
+from dolfhjb.models.changes.description import Description
 from dolfhjb.systems.descriptor.system import DescriptorSystem
 
 
@@ -23,6 +25,22 @@ class FiniteElementModel(ControlledModel):
 
     _order: DofOrder
     _system: System
+    #: What ``_system`` was built from.
+    _built_from: Description
+
+    def _describe(self) -> Description:
+        """What the model would be built from now."""
+        raise NotImplementedError
+
+    def _rebuild(self) -> None:
+        raise NotImplementedError
+
+    def _refresh(self) -> Description:
+        if "_system" in vars(self) and (changes := self._built_from.changes(self._describe, self.comm)):
+            log(self.comm, "building %s again: %s changed", type(self).__name__, changes)
+            self._rebuild()
+        _ = self._system
+        return self._built_from
 
     @property
     def _descriptor(self) -> DescriptorSystem | None:

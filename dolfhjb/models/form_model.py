@@ -22,11 +22,12 @@ from dolfhjb.fem.forms.diagnosis import compiling
 from dolfhjb.fem.forms.time_data import time_data_of
 from dolfhjb.fem.objects import Function
 from dolfhjb.models.base import controls_of, overrides, problem_of
+from dolfhjb.models.changes.description import Description, digest, setting_digests
+from dolfhjb.models.changes.of_forms import form_digest
 from dolfhjb.models.checks.form_checks import (
     check_default_mass,
     check_mass,
 )
-from dolfhjb.models.checks.settings import Settings
 from dolfhjb.models.fem_model import FiniteElementModel
 from dolfhjb.models.forms import Forms
 from dolfhjb.systems.descriptor.boundary_values import MovingBoundary
@@ -51,8 +52,8 @@ class FormModel(FiniteElementModel):
 
     The running cost is ``cost(y, u, t)``. In these methods y is a Function on ``V``, u a vector Constant and
     t a Constant. They are symbols without values: ``of_time`` brings in a Python function of time. The
-    methods are called once, at the model's first use, and the other Functions and Constants in them keep the
-    values that they have then.
+    forms are compiled at the model's first use, and again if a simulation or a solve finds them or their
+    data changed.
 
     Parameters
     ----------
@@ -82,8 +83,11 @@ class FormModel(FiniteElementModel):
                 "subspaces, and of dolfhjb.Periodic."
             )
         compat.forget_old_forms()
-        lift, holders = Function(V), np.full(local_size(V), -1)
-        compat.set_boundary_values(lift, [part for part in conditions if not isinstance(part, Dirichlet)])
+        self.V = V
+        self.comm = V.mesh.comm
+        self._conditions = conditions
+        self._periodic_axes = axes
+        holders = np.full(local_size(V), -1)
         for number, part in enumerate(conditions):
             holders[part.dof_indices()[0]] = number
         self._moving = [
@@ -92,8 +96,49 @@ class FormModel(FiniteElementModel):
             if isinstance(part, Dirichlet)
         ]
         for _, dofs in self._moving:
-            lift.x.array[dofs], holders[dofs] = 0.0, -1
-        self.V, self.comm, self._order = V, V.mesh.comm, DofOrder(V, np.flatnonzero(holders >= 0), lift, axes)
+            holders[dofs] = -1
+        self._fixed_dofs = np.flatnonzero(holders >= 0)
+        self._order_dofs()
+
+    def _order_dofs(self) -> None:
+        self._order = DofOrder(self.V, self._fixed_dofs, self._lift(), self._periodic_axes)
+        self._ordered_for = self._space_digests()
+
+    def _lift(self) -> Any:
+        """A Function that holds the present values of dolfinx's conditions."""
+        lift = Function(self.V)
+        compat.set_boundary_values(lift, [one for one in self._conditions if not isinstance(one, Dirichlet)])
+        for _, dofs in self._moving:
+            lift.x.array[dofs] = 0.0
+        return lift
+
+    def _space_digests(self) -> dict[str, bytes]:
+        return {"bcs": digest(self._lift().x.array), "the mesh": digest(self.V.mesh.geometry.x)}
+
+    def _describe(self, forms: Forms | None = None) -> Description:
+        """By default the user's methods are called anew. The terminal cost counts once it is in use."""
+        forms = forms or self._new_forms()
+        named = {"dynamics": [forms.dynamics], "cost": [forms.cost], "mass": [forms.mass]}
+        named["a Dirichlet value"] = forms.boundary_values
+        if "_terminal_system" in vars(self):
+            named["terminal_cost"] = [forms.terminal_cost()]
+        digests = {name: digest([form_digest(form) for form in parts]) for name, parts in named.items()}
+        digests |= self._space_digests()
+        digests |= setting_digests(self, "fractional_order", "fractional_diffusivity")
+        return Description(digests, forms.time_data)
+
+    def _rebuild(self) -> None:
+        """Forget what was built, so that its next use builds it again."""
+        names = ["_forms", "_has_algebraic_parts", "_system", "_terminal_system", "_volumes"]
+        if vars(self).pop("_has_found_time", False):  # and not been told by the user
+            names.append("time_dependent")
+        for name in names:
+            vars(self).pop(name, None)
+
+    def _refresh(self) -> Description:
+        if "_system" not in vars(self):  # the forms may date from a question such as ``time_dependent``
+            self._rebuild()
+        return super()._refresh()
 
     def dynamics(self, y: Any, u: Any, t: Any, v: Any) -> Any:
         """The form that equals (y_t, v)."""
@@ -113,10 +158,15 @@ class FormModel(FiniteElementModel):
     @cached_property
     def time_dependent(self) -> bool:  # type: ignore[override]
         """Whether a form holds t or ``of_time``."""
-        return self._uses_time()
+        uses_time = self._uses_time()
+        self._has_found_time = True
+        return uses_time
 
     @cached_property
     def _forms(self) -> Forms:
+        return self._new_forms()
+
+    def _new_forms(self) -> Forms:
         if "_order" not in vars(self):
             raise InputError(f"{type(self).__name__}.__init__ must call super().__init__(V, bcs).")
         return Forms(self, self._order.space, len(controls_of(self)), [part for part, _ in self._moving])
@@ -143,6 +193,8 @@ class FormModel(FiniteElementModel):
     @cached_property
     def _system(self) -> System:  # type: ignore[override]
         forms = self._forms
+        if any(self.comm.allgather(self._space_digests() != self._ordered_for)):
+            self._order_dofs()
         order = self._order
         name = type(self).__name__
         problem = as_controls(problem_of(self))
@@ -170,7 +222,7 @@ class FormModel(FiniteElementModel):
             for part, method in (("dynamics", system.force), ("cost", system.cost)):
                 with system.guard():
                     check_period(f"{name}.{part}", partial(_at_time, method, y, u), problem.period)
-        self._settings = Settings(self, *forms.data())
+        self._built_from = self._describe(forms)
         return system
 
     def _boundary(self) -> MovingBoundary:
@@ -185,6 +237,7 @@ class FormModel(FiniteElementModel):
         """The same system, with the terminal cost for its running cost."""
         system: Any = self._system
         name, form = f"{type(self).__name__}.terminal_cost", self._forms.terminal_cost()
+        self._built_from.digests["terminal_cost"] = digest([form_digest(form)])
         return system.with_cost(assemble_terms(name, form, self._order, self._forms.symbols))
 
     def _uses_time(self) -> bool:

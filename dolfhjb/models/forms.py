@@ -11,7 +11,7 @@ from dolfhjb.dynamics.parameters import Parameters
 from dolfhjb.errors import InputError
 from dolfhjb.fem.conditions import Dirichlet
 from dolfhjb.fem.forms.diagnosis import building, compiling
-from dolfhjb.fem.forms.symbols import Symbol, Symbols
+from dolfhjb.fem.forms.symbols import Symbols
 from dolfhjb.fem.forms.time_data import TimeData, building_on, with_time_data
 from dolfhjb.models.checks.form_checks import check_form, check_symbols, check_time_data
 from dolfhjb.systems.descriptor.boundary_values import nodal_form
@@ -27,7 +27,7 @@ class FormBuilder:
         self._values = parameters.values(entries[controls:])
         self._arguments = {"y": y, "u": ufl.as_vector(entries[:controls]) if parameters else u, "t": t}
         self._arguments["v"] = ufl.TestFunction(space)
-        self._time_data: list[TimeData] = []
+        self.time_data: list[TimeData] = []
 
     def call(self, name: str, function: Any, *names: str) -> Callable[[], Any]:
         """The function of the symbols with these names, and of the parameters that it names."""
@@ -46,7 +46,7 @@ class FormBuilder:
                 if arguments is not None:
                     check_form(name, form, arguments, self._mesh)
                 check_symbols(name, form, self.symbols)
-                return with_time_data(form, self._mesh, self.symbols.t, self._time_data)
+                return with_time_data(form, self._mesh, self.symbols.t, self.time_data)
 
 
 class Forms(FormBuilder):
@@ -67,18 +67,10 @@ class Forms(FormBuilder):
         self.mass = self.built(f"{name}.mass", lambda: model.mass(trial, v), (v, trial))
         #: The ``nodal_form`` of each condition.
         self.boundary_values = [self._boundary_value(condition) for condition in conditions]
-        check_time_data(self._mesh.comm, self._time_data)
+        check_time_data(self._mesh.comm, self.time_data)
 
     def terminal_cost(self) -> Any:
         return self.form(f"{type(self._model).__name__}.terminal_cost", self._model.terminal_cost, "y")
-
-    def data(self) -> tuple[list[Any], list[Any]]:
-        """The user's Constants and Functions."""
-        forms = (self.dynamics, self.cost, self.mass, *self.boundary_values)
-        constants = [one for form in forms for one in form.constants() if not isinstance(one, Symbol)]
-        return constants, [
-            one for form in forms for one in form.coefficients() if not isinstance(one, Symbol)
-        ]
 
     def _boundary_value(self, condition: Dirichlet) -> Any:
         value = self.call("Dirichlet's value", condition.value, "u", "t")

@@ -21,9 +21,10 @@ from dolfhjb.fem.quadrature import Quadrature, p1_quadrature
 from dolfhjb.fem.regions import boundary_facets, on_cells
 from dolfhjb.fem.simplices import gather_simplices
 from dolfhjb.models.base import problem_of
-from dolfhjb.models.checks.settings import Settings
+from dolfhjb.models.changes.description import Description, digest, setting_digests
 from dolfhjb.models.fem_model import FiniteElementModel
 from dolfhjb.models.fractional import data
+from dolfhjb.models.fractional.digests import field_digest, reaction_digest
 from dolfhjb.models.fractional.exterior import Exterior
 from dolfhjb.models.fractional.parameters import ParametricReaction, at_middle, slopes_by_parameters
 from dolfhjb.systems.descriptor.system import DescriptorSystem
@@ -39,6 +40,8 @@ from dolfhjb.systems.time_table import TimeTable, check_period
 # Quadrature points in the whole mesh, for data that are integrated once, and anew at each time.
 _STEADY_POINTS = 500_000
 _VARYING_POINTS = {1: 4096, 2: 20_000, 3: 50_000}
+# So many of those on each rank show whether a function has changed.
+_TRIAL_POINTS = 5000
 
 
 class FractionalDiffusion(FiniteElementModel):
@@ -106,39 +109,96 @@ class FractionalDiffusion(FiniteElementModel):
         self._domain, self.mesh = mesh, getattr(mesh, "mesh", mesh)
         if not isinstance(self.mesh, Mesh):
             raise InputError(f"mesh must be a dolfinx mesh or the result of read_mesh, but is {mesh!r:.80}.")
-        self.comm, self.s = self.mesh.comm, arguments.fractional_order("s", s)
-        if isinstance(diffusivity, Parameter):
+        self.comm = self.mesh.comm
+        self.s = s
+        self.diffusivity = diffusivity
+        self.control_weight = control_weight
+        self.controls = controls
+        self.discount = discount
+        self.period = period
+        vars(self).update(
+            {name: f for name, f in (("source", source), ("target", target)) if isinstance(f, Parameter)}
+        )
+        self._data = {
+            "actuators": actuators,
+            "source": source,
+            "target": target,
+            "observed": observed,
+            "collar": collar,
+            "exterior": exterior,
+            "exterior_actuators": exterior_actuators,
+        }
+        self._reaction = reaction
+        self._is_spectral = arguments.flag("spectral", spectral)
+        self._insulated = insulated
+        self._rebuild()
+
+    def _rebuild(self) -> None:
+        vars(self).pop("_volumes", None)
+        self._build(**self._present_data())
+        self._built_from = self._describe()
+
+    def _present_data(self) -> dict[str, Any]:
+        """A source or a target that is a Parameter is an attribute too, and may have been replaced."""
+        return {
+            name: vars(self)[name] if isinstance(given, Parameter) else given
+            for name, given in self._data.items()
+        }
+
+    def _describe(self) -> Description:
+        parameters = Parameters.of(self)
+        digests = setting_digests(self, "s", "diffusivity", "control_weight")
+        digests["the mesh"] = digest(self.mesh.geometry.x)
+        digests["reaction"] = reaction_digest(self._reaction, parameters)
+        for name, given in self._present_data().items():
+            digests[name] = field_digest(given, self._trial_points, parameters)
+        return Description(digests)
+
+    def _build(
+        self,
+        actuators: Any,
+        source: Any,
+        target: Any,
+        observed: Any,
+        collar: Any,
+        exterior: Any,
+        exterior_actuators: Any,
+    ) -> None:
+        reaction = self._reaction
+        self.s = arguments.fractional_order("s", self.s)
+        if isinstance(self.diffusivity, Parameter):
             raise InputError(
                 "diffusivity must be a number, as the fractional operator is assembled once. A Parameter "
                 "may stand in source, target and reaction."
             )
-        vars(self).update(
-            {name: f for name, f in (("source", source), ("target", target)) if isinstance(f, Parameter)}
-        )
         self._parameters = parameters = Parameters.of(self)
-        self.diffusivity = arguments.non_negative("diffusivity", diffusivity)
-        self.control_weight = arguments.non_negative("control_weight", control_weight)
+        self.diffusivity = arguments.non_negative("diffusivity", self.diffusivity)
+        self.control_weight = arguments.non_negative("control_weight", self.control_weight)
         actuators, outer = _as_list(actuators), _as_list(exterior_actuators)
         if collar is None and (outer or exterior is not None):
             raise InputError(
                 "exterior and exterior_actuators need a collar: the part of the mesh where they hold."
             )
-        if collar is not None if arguments.flag("spectral", spectral) else insulated is not False:
+        if collar is not None if self._is_spectral else self._insulated is not False:
             raise InputError(
                 "Only the integral operator has a collar, and only spectral=True an insulated boundary."
             )
-        self.controls, self.discount, self.period = _bounds_for(actuators + outer, controls), discount, period
+        self.controls = _bounds_for(actuators + outer, self.controls)
         checked = problem_of(self)
         self.discount, self.period = checked.discount, checked.period
         with shared_errors(self.comm):
             integrand = None if reaction is None else Reaction(at_middle("reaction", reaction, parameters))
 
-        self._order = interior_order(self.mesh, self._insulated_facets(insulated))
+        self._order = interior_order(self.mesh, self._insulated_facets(self._insulated))
         self.V = self._order.space
         gather_simplices(self.V)  # refuses other cells now, and the data are checked before the long assembly
         steady = p1_quadrature(self._order, _STEADY_POINTS)
         varying = p1_quadrature(self._order, _VARYING_POINTS[self.mesh.topology.dim])
-        outside = None if collar is None else Exterior(mesh, self._order, collar, exterior, outer, parameters)
+        outside = (
+            None
+            if collar is None
+            else Exterior(self._domain, self._order, collar, exterior, outer, parameters)
+        )
         self._is_inside = ~on_cells(self._order, outside.entries) if outside else None
         loads, overlaps = self._actuation(actuators, outer, steady)
         mass = self._order.assemble(ufl.TrialFunction(self.V) * ufl.TestFunction(self.V) * ufl.dx)
@@ -158,7 +218,7 @@ class FractionalDiffusion(FiniteElementModel):
         order, diffusivities = self._order, np.array([self.diffusivity])
         diffusion = (
             SpectralOperator(order, self.s, diffusivities)
-            if spectral
+            if self._is_spectral
             else IntegralOperator(order, self.s, diffusivities, compressed=is_large(order) and not outside)
         )
         problem = as_controls(problem_of(self))
@@ -170,7 +230,7 @@ class FractionalDiffusion(FiniteElementModel):
                 self._system = DescriptorSystem(
                     inner, order.fields, order.components, outside.entries, outside
                 )
-        self._settings = Settings(self)
+        self._trial_points = varying.x[:, :: 1 + varying.x.shape[1] // _TRIAL_POINTS].copy()
 
     @property
     def _descriptor(self) -> DescriptorSystem | None:

@@ -18,7 +18,7 @@ from dolfhjb.models.checks.trial_calls import try_nearby, try_starts
 from dolfhjb.models.measure_scales import measure_scales
 from dolfhjb.models.own_step import OwnStep
 from dolfhjb.systems.array_system import ArraySystem
-from dolfhjb.systems.parametric import ParametricCallbacks, as_controls, with_parameters
+from dolfhjb.systems.parametric import ParametricCallbacks, with_parameters
 
 
 class Plant:
@@ -72,6 +72,8 @@ def plant_of(
 
     They end in the scaled parameters, if there are any.
     """
+    problem_of(model)
+    model._refresh()
     problem, system = problem_of(model), model._system
     parameters = problem.parameters
     starts = arguments.states(name, starts, None if system is None else system.size + len(parameters))
@@ -86,7 +88,6 @@ def plant_of(
         system = ArraySystem(callbacks, problem, starts.shape[1], usable)
         schemes = Schemes(system)
     else:
-        model._settings.check(model, as_controls(problem))
         # Kept on the model, so that many short simulations pay for its factorisations once.
         if vars(model).get("_schemes", (None,))[0] is not system:
             vars(model)["_schemes"] = system, Schemes(with_parameters(system, problem))

@@ -65,8 +65,8 @@ class Sensors:
 
             if points is not None:
                 self.points, self.component = sensor_systems.checked_points(model, points, component)
-                self._systems += sensor_systems.at_points(model, self.points, self.component)
-            self._systems += sensor_systems.of_forms(model, forms) if forms is not None else []
+            model._refresh()
+            self._place()
         dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
         self.matrix = None if matrix is None else user_states(model, "matrix", dense)
         if not len(self):
@@ -75,6 +75,19 @@ class Sensors:
         if self.noise.shape not in ((), (len(self),)) or (self.noise < 0).any():
             raise InputError(f"noise must be a standard deviation of zero or more, or {len(self)} of them.")
         self.noise = np.full(len(self), self.noise)
+
+    def _place(self) -> None:
+        """Build the readings on the model as it is built now."""
+        from dolfhjb.models import sensor_systems
+
+        systems = []
+        if self.points is not None:
+            systems += sensor_systems.at_points(self.model, self.points, self.component)
+        if self.forms is not None:
+            systems += sensor_systems.of_forms(self.model, self.forms)
+        self._systems = systems
+        self._problem = problem_of(self.model)
+        self._placed_on = self.model._system
 
     def __len__(self) -> int:
         return len(self._systems) + (0 if self.matrix is None else len(self.matrix))
@@ -85,8 +98,9 @@ class Sensors:
         ``u`` is the control that is held, by default the one nearest to zero. A parameter that is not given
         has the middle of its range.
         """
-        states, box = user_states(self.model, "y", y), self._problem.controls
-        self._require_size(states.shape[1])
+        states = user_states(self.model, "y", y)
+        self._prepare(states.shape[1])
+        box = self._problem.controls
         controls = idle_control(box) if u is None else arguments.finite_array("u", u)
         if controls.size not in (len(box), len(box) * len(states)):
             raise InputError(f"u must hold {len(box)} controls, or a row of them for each state.")
@@ -95,7 +109,10 @@ class Sensors:
         times = arguments.times(t, len(states), needed=False)
         return arguments.as_given(y, self._readings(np.hstack([states, scaled]), controls, times))
 
-    def _require_size(self, size: int) -> None:
+    def _prepare(self, size: int) -> None:
+        """Follow a model that was built again, and check that its states have this size. Collective."""
+        if self._systems and self._placed_on is not self.model._system:
+            self._place()
         if self.matrix is not None and self.matrix.shape[1] != size:
             raise InputError(
                 f"The sensors' matrix has {self.matrix.shape[1]} columns, but a state has {size} entries. "

@@ -108,7 +108,7 @@ def test_a_file_is_for_the_model_as_it_was_solved(shared_path):
     model.weight *= 2
     controller.save(shared_path / "law.npz")
     assert dolfhjb.load(shared_path / "law.npz", Linear())([1, 0]) == controller([1, 0])
-    with pytest.raises(dolfhjb.DolfhjbError, match=r"changed since the solve, in .*control cost"):
+    with pytest.raises(dolfhjb.DolfhjbError, match=r"changed since the solve, in .*cost"):
         controller.refine([0, 1])
 
 

@@ -199,26 +199,6 @@ def test_fractional_term_refuses_values_on_the_boundary_of_the_mesh(line):
         use(form_model(line, [dolfinx.fem.dirichletbc(np.float64(1), dofs, line)], fractional_order=0.5))
 
 
-@pytest.mark.filterwarnings("error::dolfhjb.DolfhjbWarning")
-@pytest.mark.parametrize("changed", ["rate", "a Constant", "a Function"])
-def test_data_that_change_too_late_are_reported_once(line, changed):
-    constant, function = dolfinx.fem.Constant(line.mesh, 1.0), dolfinx.fem.Function(line)
-    model = form_model(
-        line, rate=1, dynamics=lambda self, y, u, t, v: (function - self.rate * constant * y) * v * dx
-    )
-
-    def cost():
-        return dolfhjb.simulate(model, lambda y, t: 0.0, model.state(1), 0.2, dt=0.1).cost
-
-    before = cost()
-    model.rate, model.note = (2 if changed == "rate" else 1.0), 5
-    constant.value = 1.0 + (changed == "a Constant")
-    function.x.array[:] = changed == "a Function" and line.mesh.comm.rank == line.mesh.comm.size - 1
-    with pytest.raises(dolfhjb.DolfhjbWarning, match=f"before {changed}.* keeps the old values"):
-        cost()
-    assert cost() == before
-
-
 def test_conditions_on_another_space_are_refused(line):
     other = lagrange_space(line.mesh, [(2, False)])
     with pytest.raises(dolfhjb.DolfhjbError, match="bcs must be"):

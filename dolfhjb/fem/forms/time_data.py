@@ -19,6 +19,7 @@ from dolfhjb.errors import InputError
 from dolfhjb.fem.forms.symbols import ConstantSymbol, Symbol
 
 _REMEMBERED = 1_000_000  # times for each function, which take about 100 MB
+_COMPARED = 500  # of those, to see whether the function has changed
 # The domain of the model whose forms are being built.
 _DOMAINS: ContextVar[tuple[Any, ...]] = ContextVar("domains", default=())
 
@@ -32,8 +33,8 @@ def of_time(f: Callable[[float], Any]) -> Any:
     Parameters
     ----------
     f : callable
-        Takes a time as a float, and returns one finite number, the same on every rank. A model calls it once
-        for each distinct time, and ``solve`` asks about times beyond the horizon too.
+        Takes a time as a float, and returns one finite number, the same on every rank. A model remembers
+        its values, and ``solve`` asks about times beyond the horizon too.
 
     Returns
     -------
@@ -86,6 +87,12 @@ class TimeData(ConstantSymbol):
 
     def at(self, time: float) -> float:
         return self._values[time] if time in self._values else self._new_value(time)
+
+    def agrees_with(self, function: Callable[[float], Any]) -> bool:
+        """Whether ``function`` gives the values met so far, at an even selection of their times."""
+        stride = 1 + len(self._values) // _COMPARED
+        met = itertools.islice(self._values.items(), 0, None, stride)
+        return all(function(time) == value for time, value in met)
 
     def _new_value(self, time: float) -> float:
         try:

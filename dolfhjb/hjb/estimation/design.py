@@ -42,7 +42,7 @@ class EstimatorDesign:
         self._request, self._solution, self._sensors, self._plant = request, solution, sensors, request.plant
         self._full = FullModel(request.plant, TimeGrid(request.dt))
         self._idle = idle_control(request.problem.controls)[None]
-        sensors._require_size(request.plant.size - len(request.problem.parameters))
+        sensors._prepare(request.plant.size - len(request.problem.parameters))
         self._runs = self._closed_loops()
         self.basis = self._basis()
         self._points, self._ends, self._readings = self._steps_taken()

@@ -1,0 +1,1 @@
+"""Notice that a model has changed since it was built or solved."""

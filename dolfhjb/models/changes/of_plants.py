@@ -1,0 +1,100 @@
+"""Describe the model of a plant, so that a controller is never combined with a later state of it.
+
+Methods on arrays can read anything. They are known by their results at many points, and by the attributes
+that their code names.
+"""
+
+from collections.abc import Callable
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb.dynamics.box import bounded
+from dolfhjb.models.base import USER_METHODS, overrides
+from dolfhjb.models.changes.description import Description, digest, setting_digests
+from dolfhjb.models.plant import Plant
+from dolfhjb.models.terminal import TerminalCost
+from dolfhjb.systems.array_system import ArraySystem
+
+# Each batch of points spreads about the starts by one of these multiples of the scales.
+_SPREADS = (0.0, 0.3, 1.0, 3.0)
+_ROWS = 37
+
+
+def describe(
+    plant: Plant, starts: Array, dt: float, horizon: float, terminal: TerminalCost | None
+) -> Description:
+    """The plant's model as it is now. The other arguments are those of the solve. Collective."""
+    model = plant.model
+    built_from = model._refresh() or Description({})
+    digests = built_from.digests | setting_digests(model)
+    if terminal is None:
+        digests.pop("terminal_cost", None)
+    if isinstance(plant.system, ArraySystem):
+        before = _attribute_digests(model)
+        with plant.guard():
+            digests |= _result_digests(plant, starts, dt, horizon, terminal)
+        # An attribute that the calls themselves change is a counter or a cache.
+        digests |= {
+            name: part for name, part in _attribute_digests(model).items() if before.get(name) == part
+        }
+    return Description(digests, built_from.time_data)
+
+
+def _result_digests(
+    plant: Plant, starts: Array, dt: float, horizon: float, terminal: TerminalCost | None
+) -> dict[str, bytes]:
+    system = plant.system
+    box = bounded(plant.problem.controls, plant.scales.control)
+    random = np.random.default_rng(0)
+    centres = starts[np.arange(_ROWS) % len(starts)]
+    scales = plant.scales.state.copy()
+    scales[plant.size - len(plant.problem.parameters) :] = 0.0
+    batches = [centres + spread * scales * random.uniform(-1, 1, centres.shape) for spread in _SPREADS]
+    u = random.uniform(box.lower, box.upper, (_ROWS, len(box)))
+    t = random.uniform(0, plant.problem.period or horizon, _ROWS)
+
+    methods: dict[str, Callable[[Array], Array]] = {
+        "dynamics": lambda y: system.force(y, u, t),
+        "cost": lambda y: system.cost(y, u, t),
+    }
+    if plant.has_own_step:
+        methods["step"] = lambda y: plant.step(y, u, t, dt).end
+    if terminal is not None:
+        methods["terminal_cost"] = terminal.values
+    return {
+        f"the results of its {name}": digest([_result(method, y) for y in batches])
+        for name, method in methods.items()
+    }
+
+
+def _result(method: Callable[[Array], Array], y: Array) -> Array | None:
+    try:
+        with np.errstate(all="ignore"):
+            # Single precision hides the rounding of a library that does not sum in the same order each time.
+            return method(y).astype(np.float32)
+    except Exception:  # a model need not answer far from its starts, as beyond the end of a table
+        return None
+
+
+def _attribute_digests(model: Any) -> dict[str, bytes]:
+    """Those of the attributes that the model's methods on arrays name, directly or through other methods."""
+    members = {
+        name: value for holder in (*type(model).__mro__[::-1], model) for name, value in vars(holder).items()
+    }
+    pending = [name for name in USER_METHODS if overrides(model, name)]
+    digests = {}
+    while pending:
+        name = pending.pop()
+        if name in members and name not in digests and not name.startswith("_"):
+            digests[name] = digest(members[name])
+            if code := getattr(members[name], "__code__", None):
+                pending += _names_in(code)
+    return {f"the attribute {name}": part for name, part in digests.items()}
+
+
+def _names_in(code: CodeType) -> list[str]:
+    inner = [name for part in code.co_consts if isinstance(part, CodeType) for name in _names_in(part)]
+    return [*code.co_names, *inner]
