@@ -5,6 +5,7 @@ the moment at which a tank runs empty, as every step from there on overshoots. S
 stopped are held where they are.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -26,6 +27,7 @@ class Domain:
         self._scales = scales
         # The entries that the model has not yet accepted with a negative value.
         self._unsigned = np.ones(dynamics.size, bool)
+        self._has_unsigned = True
 
     def is_left_by(self, attempt: Attempt, at: StagePoints) -> bool:
         """Whether some row of an attempt has left the domain.
@@ -33,12 +35,11 @@ class Domain:
         The scheme has evaluated neither the cost nor the force at the end. To do so in each step would slow
         down every model, so it is done where an entry is negative for the first time.
         """
-        lowest = np.minimum(attempt.end, attempt.stages[-1]).min(axis=0, initial=0.0)
-        if not lowest.any():
-            return False
-        if not np.isfinite(lowest).all():
+        if not math.isfinite(attempt.end.sum()):
             return True
-        is_negative = lowest < 0
+        if not self._has_unsigned:
+            return False
+        is_negative = np.minimum(attempt.end, attempt.stages[-1]).min(axis=0, initial=0.0) < 0
         if not (is_negative & self._unsigned).any():
             return False
         for states in (attempt.stages[-1], attempt.end):
@@ -47,6 +48,7 @@ class Domain:
         for field in self._scales.fields or ():
             is_negative[field] = is_negative[field].any()
         self._unsigned &= ~is_negative
+        self._has_unsigned = bool(self._unsigned.any())
         return False
 
     def advance(self, scheme: Scheme, y: Array, at: StagePoints, length: float, dt: float) -> Attempt:

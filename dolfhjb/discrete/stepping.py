@@ -1,6 +1,7 @@
 """Step a batch of states under held controls, with the step's cost and its derivatives."""
 
 import copy
+import math
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -165,6 +166,8 @@ class Step:
         assert isinstance(system, System)
 
         def state_part(derivative: Array) -> Array:
+            if not math.isfinite(derivative.sum()):  # a slope that does not exist, as at a root's zero, is 0
+                derivative = np.where(np.isfinite(derivative), derivative, 0.0)
             gradient[rows, size:] += derivative[:, size:]
             return derivative[:, :size]
 
@@ -224,12 +227,20 @@ class Stepper:
         attempt = self._attempt(step, scheme, start.y, at, length)
         tolerance = step.slack * scheme.tolerance
         weights = self.scales.error_weights(start.y, attempt.end)
+        is_renewed = schemes is not self._default_schemes
         may_be_stiff = not (self.dynamics.affine or self.dynamics.has_multipliers)
         if may_be_stiff:
-            weights = with_trace_species(weights, self.scales, attempt, schemes is not self._default_schemes)
+            weights = with_trace_species(weights, self.scales, attempt, is_renewed)
         error = attempt.error(weights, tolerance)
-        if may_be_stiff:
-            error[self._has_wrong_part(schemes, length, attempt, at, weights / step.length)] = np.inf
+        if may_be_stiff and (first := attempt.first_stage()):
+            suspects = suspect_entries(first, self.scales, scheme.damped_share, weights, step.length)
+            if is_renewed:
+                suspects &= leaping_entries(first, self.scales, start.y)
+            if suspects.any():
+                is_wrong = is_wrong_at(
+                    suspects, first, self.scales, self.dynamics, schemes.linear, at(0, start.y), length
+                )
+                error[is_wrong] = np.inf
         good = error <= tolerance
         substep = Substep(rows, scheme, offset, length, attempt.stages)
         if halvings > self._max_halvings:
@@ -246,7 +257,7 @@ class Stepper:
         end = np.where(good[:, None], attempt.end, np.nan)
         to_halve = ~good & ~is_shortest & np.isfinite(start.y).all(axis=1)
 
-        if schemes is self._default_schemes and not self.dynamics.affine:
+        if not (is_renewed or self.dynamics.affine):
             # A mild instability shows only as halvings that do not help, so every fifth one renews W.
             # Convection is not stiff, and a halving is far cheaper than new factors of its saddle point.
             may_halve = ((error <= scheme.unstable) | self.dynamics.has_multipliers) & (halvings % 5 < 4)
@@ -279,23 +290,6 @@ class Stepper:
                 return attempt
             step.is_near_edge = True
         return self._domain.advance(scheme, y, at, length, step.length)
-
-    def _has_wrong_part(
-        self, schemes: "Schemes", length: float, attempt: Attempt, at: StagePoints, usual_rates: Array
-    ) -> Array:
-        """For each row, whether W damps a force that the model does not, or not like that."""
-        y = attempt.stages[0]
-        if first := attempt.first_stage():
-            suspects = suspect_entries(
-                first, self.scales, schemes.of_length(length).damped_share, usual_rates
-            )
-            if schemes is not self._default_schemes:
-                suspects &= leaping_entries(first, self.scales, y)
-            if suspects.any():
-                return is_wrong_at(
-                    suspects, first, self.scales, self.dynamics, schemes.linear, at(0, y), length
-                )
-        return np.zeros(len(y), bool)
 
     def _is_shortest(self, step: Step, rows: Array, offset: float, length: float, halvings: int) -> Array:
         """For each row, whether this substep cannot be halved again."""

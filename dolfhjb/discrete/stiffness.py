@@ -9,7 +9,7 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb.discrete.schemes import Attempt, FirstStage
 from dolfhjb.dynamics.scales import Scales
-from dolfhjb.dynamics.system import Dynamics, LinearPart, Points
+from dolfhjb.dynamics.system import DENSE_LIMIT, Dynamics, LinearPart, Points
 
 # W is suspect, or wrong, if its prediction of the force's change is off by more than this share.
 SUSPECT_SHARE = 0.2
@@ -51,17 +51,19 @@ def with_trace_species(weights: Array, scales: Scales, attempt: Attempt, is_rene
     return np.where(swings, np.maximum(own, LEAST_SWINGING_WEIGHT * weights), result)
 
 
-def suspect_entries(first: FirstStage, scales: Scales, damped_share: float, usual_rates: Array) -> Array:
+def suspect_entries(
+    first: FirstStage, scales: Scales, damped_share: float, weights: Array, dt: float
+) -> Array:
     """The entries whose field has a force that W damps by ``damped_share``, and predicts badly.
 
-    ``usual_rates`` would change each entry by its own size in a step.
+    ``weights`` are the error weights, and ``dt`` is the length of the whole step.
     """
     expected = scales.field_sizes(first.expected / first.masses)
     force = scales.field_sizes(first.force / first.masses)
     suspects = expected > damped_share * force
     if suspects.any():
         miss = scales.field_sizes((first.change - first.expected) / first.masses)
-        suspects &= (miss > SUSPECT_SHARE * expected) & (force > LEAST_DRIFT * usual_rates)
+        suspects &= (miss > SUSPECT_SHARE * expected) & (force > LEAST_DRIFT / dt * weights)
     return suspects
 
 
@@ -89,7 +91,19 @@ def is_wrong_at(
     predicted = linear.apply(move)
     change = dynamics.force(start.y + move, start.u, start.t) - first.force
     expected = scales.field_sizes(predicted / first.masses)
-    is_wrong = scales.field_sizes((change - predicted) / first.masses) > WRONG_SHARE * expected
+    miss = scales.field_sizes((change - predicted) / first.masses)
     # W freezes no field that it damps only by way of the others.
     is_stiff = length / 2 * expected > scales.field_sizes(move)
-    return (suspects & is_wrong & is_stiff).any(axis=1)
+    is_wrong = suspects & is_stiff & (miss > WRONG_SHARE * expected)
+    if dynamics.size > DENSE_LIMIT and is_wrong.any():
+        # Diffusion cancels in a smooth move, so that convection may seem to outweigh it. That is no
+        # stiffness, and not worth new factors. In a rough move nothing cancels.
+        rough = np.zeros(move.shape)
+        for stride in (1, 2, 3):  # the species of a node may lie side by side
+            signs = (-1.0) ** (np.arange(dynamics.size) // stride)
+            rough = np.maximum(rough, np.abs(linear.apply(signs * move)))
+        is_certain = miss > WRONG_SHARE * scales.field_sizes(rough / first.masses)
+        if scales.fields is not None:  # but a whole field whose force persists is frozen in any case
+            is_certain |= scales.field_sizes(change / first.masses) < (1 - WRONG_SHARE) * expected
+        is_wrong &= is_certain
+    return is_wrong.any(axis=1)

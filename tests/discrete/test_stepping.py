@@ -79,6 +79,21 @@ def test_a_sharp_layer_is_resolved_by_halving_and_needs_no_new_factors():
     assert step.end[0] == pytest.approx(reference(model, y[0], 0.0, 0.02)[0], abs=5e-4)
 
 
+def test_a_shock_is_not_taken_for_stiffness():
+    class Burgers(Reacting):
+        def rhs(self, y, u, t):
+            padded = np.pad(y, ((0, 0), (1, 1)))
+            slope = (padded[:, 2:] - padded[:, :-2]) / (2 * self.x[0])
+            return 0.02 * np.diff(padded, 2) / self.x[0] ** 2 - y * slope + u
+
+    model = Burgers(DENSE_LIMIT + 100)
+    plant, y = plant_of(model, "y", np.sin(2 * np.pi * model.x), 1.0, 0.05)
+    for _ in range(40):
+        step = plant.stepper.step(y, np.full((1, 1), 0.3), np.zeros(1), 0.05)
+        assert step.renewals == 0
+        y = step.end
+
+
 def test_a_stiff_linear_step_is_exact():
     model, _ = heat(40)
     start = np.random.default_rng(0).standard_normal(40)

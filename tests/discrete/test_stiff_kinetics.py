@@ -2,8 +2,11 @@
 
 import warnings
 
+import dolfinx
 import numpy as np
 import pytest
+import ufl
+from mpi4py import MPI
 from scipy.integrate import solve_ivp
 
 import dolfhjb
@@ -12,6 +15,7 @@ from dolfhjb.discrete.compiled.stepper import CompiledStepper
 from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.dynamics.differences import difference_hessian, difference_jacobian
 from dolfhjb.dynamics.system import DENSE_LIMIT, Points
+from dolfhjb.fem import compat
 from dolfhjb.models.plant import plant_of
 from dolfhjb.reduction.basis import WHOLE, Basis
 from dolfhjb.reduction.projection import project
@@ -179,6 +183,24 @@ def test_linked_tanks_reach_one_level(kind):
 def test_an_empty_tank_fills(kind, level):
     root = np.sqrt(run(kind, lambda u, y: [u - np.sqrt(y)], [level], 1.0, 0.25, 4)[0])
     assert -2 * (root + np.log(1 - root)) == pytest.approx(1.0, rel=0.01)
+
+
+def test_a_form_has_a_gradient_at_the_zero_of_a_root():
+    class Film(dolfhjb.FormModel):
+        controls = dolfhjb.Box(0.0, 1.0)
+        discount = 0.0
+
+        def dynamics(self, y, u, t, v):
+            return (u[0] - ufl.sqrt(y)) * v * ufl.dx
+
+        def cost(self, y, u, t):
+            return y * ufl.dx
+
+    mesh = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 2)
+    plant, y = plant_of(Film(compat.function_space(mesh, ("Lagrange", 1))), "y", np.zeros(3), 1.0, 0.5)
+    steps = [plant.stepper.step(y, np.array([[u]]), np.zeros(1), 0.5) for u in (0.79, 0.8, 0.81)]
+    expected = (steps[2].cost() - steps[0].cost())[0] / 0.02
+    assert steps[1].gradient(np.zeros(y.shape))[0, -1] == pytest.approx(expected, rel=0.02)
 
 
 def test_a_law_fills_an_empty_tank_better_than_any_constant_inflow():
