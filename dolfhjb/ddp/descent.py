@@ -19,6 +19,7 @@ _ROUGH = 1e-3, 2  # the same two for a costly model
 # From its third iteration on, a further start is given up if it cannot win with ten times the saving that it
 # foresees, or if it foresees the cost to beat within this share.
 _LEAST_ITERATIONS, _HOPE, _SAME_OPTIMUM = 3, 10.0, 1e-3
+_END_SPRING = 1e-3  # of the cost, for a move of the size of the state
 _STEP_LENGTHS = ((1.0,), (0.5, 0.25, 0.1), (0.03, 0.01, 1e-3))
 
 
@@ -72,6 +73,7 @@ class _Descent:
     def __init__(self, integrator: Integrator, guess: Run, to_beat: float) -> None:
         self._integrator = integrator
         self._to_beat = to_beat
+        self._holds_end = False
         self.path = guess
         self._cost, self._sizes = np.inf, integrator.system.sizes
         self._iterations, self._costates = 0, None
@@ -98,6 +100,9 @@ class _Descent:
         if min(costs) <= self._cost + (1e-8 * abs(self._cost) if self._attempt == 0 else 0.0):
             self.path = trials[int(np.argmin(costs))]
             self._plan()
+        elif self._attempt == 1 and not (is_tiny or self.path.end or self._holds_end):
+            self._holds_end = True
+            self._plan()
         elif not is_tiny and self._attempt + 1 < (
             len(_STEP_LENGTHS) - 1 if self._second_order else len(_STEP_LENGTHS)
         ):
@@ -118,9 +123,7 @@ class _Descent:
             self._expansion = expansion = expand(
                 integrator.stepper, integrator.points(path), integrator.dt, self._costates, integrator.slack
             )
-        self._end = (
-            path.end.at(path.y[-1]) if path.end else Quadratic(path.y[-1], 0.0, np.zeros(r), np.zeros((r, r)))
-        )
+        self._end = path.end.at(path.y[-1]) if path.end else self._free_end()
         self._subproblem = Subproblem(
             expansion, path.u, integrator.box, integrator.decay, self._end.costate, self._sizes[r:]
         )
@@ -145,6 +148,16 @@ class _Descent:
             self.finish(converged=True, move=settled)
         elif self._iterations >= _MAX_ITERATIONS:
             self.finish(converged=self._saving < 100 * self._tolerance * abs(self._cost), move=False)
+
+    def _free_end(self) -> Quadratic:
+        """Nothing follows the path. But once steps have failed, a weak spring holds its end where it is.
+
+        Without that, a step lets an unstable mode run away wherever the cost does not yet feel it. The spring
+        moves with the end, so it leaves the optimum as it is, and makes the gains stabilise such a mode.
+        """
+        end = self.path.y[-1]
+        stiffness = _END_SPRING * abs(self._cost) if self._holds_end else 0.0
+        return Quadratic(end, 0.0, np.zeros(len(end)), np.diag(stiffness / self._sizes[: len(end)] ** 2))
 
     def _is_outrun(self) -> bool:
         """Whether it is bound for the optimum that is known already, or for a worse one."""
