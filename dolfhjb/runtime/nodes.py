@@ -61,6 +61,10 @@ class Layout(NamedTuple):
     def repeats(self) -> bool:
         return self.cycle > 0
 
+    def levels(self, steps: Array) -> Array:
+        """The time level of each of these steps."""
+        return steps % self.cycle if self.repeats else steps
+
 
 class NodeGrid:
     """Nodes, sorted for searching. It does not change.
@@ -77,7 +81,7 @@ class NodeGrid:
         trend: Trend | None = None,
     ) -> None:
         self.exact = exact
-        levels, keys = nodes.step % layout.cycle if layout.cycle else nodes.step, nodes.state @ layout.metric
+        levels, keys = layout.levels(nodes.step), nodes.state @ layout.metric
         order, offsets, boxes = build_tree(keys, levels)
         self.nodes, self.layout, self.box = nodes.take(order), layout, box
         self._index: Index = (

@@ -8,6 +8,7 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb.discrete.adjoint import Gains, Sensitivity, adjoint
 from dolfhjb.discrete.rollout import Run
+from dolfhjb.dynamics.box import Box
 from dolfhjb.models.full_model import FullModel
 
 #: A state -> the cost from there on, and its gradient
@@ -47,14 +48,18 @@ class Tracking(NamedTuple):
 
 
 def tracking(model: FullModel, guide: Guide, run: Run) -> Tracking:
-    """A control at a bound gets no feedback."""
     own = model.partition.own
     duals = guide.projection[:, own]
     z = model.partition.products(run.y, duals) - guide.projection @ guide.origin
     hessians, couplings = guide.control_models(z[:-1], model.grid.times(run.first + np.arange(len(run.u))))
-    free = (model.box.lower < run.u) & (run.u < model.box.upper)
-    coupled = (free[:, :, None] & free[:, None]) | np.eye(len(model.box), dtype=bool)
-    return Tracking(z, -np.linalg.solve(hessians * coupled, couplings * free[:, :, None]), hessians)
+    return Tracking(z, free_gains(model.box, run.u, hessians, couplings), hessians)
+
+
+def free_gains(box: Box, u: Array, hessians: Array, couplings: Array) -> Array:
+    """K = -Q_uu^-1 Q_uz at each of the controls ``u``. An entry of u that is at a bound gets no feedback."""
+    free = (box.lower < u) & (u < box.upper)
+    coupled = (free[:, :, None] & free[:, None]) | np.eye(len(box), dtype=bool)
+    return -np.linalg.solve(hessians * coupled, couplings * free[:, :, None])
 
 
 def value_after(model: FullModel, guide: Guide | None, run: Run) -> LocalValue:

@@ -116,7 +116,7 @@ def solved(request, tmp_path_factory):
     (model, optimum), path = posed(request.param), tmp_path_factory.mktemp("exact") / "law.npz"
     with pytest.MonkeyPatch.context() as patch:
         # However well blending does.
-        patch.setattr("dolfhjb.hjb.quadratic.solver.blending_falls_short", lambda *_: True)
+        patch.setattr("dolfhjb.hjb.quadratic.rounds.growth.blending_falls_short", lambda *_: True)
         controller = dolfhjb.solve(model, STARTS, dt=DT, horizon=2.0)
     controller.save(path)
     with np.load(path) as content:

@@ -13,6 +13,7 @@ from dolfhjb.discrete.rollout import Record, Run, feedback_law, rollout
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.feedback import value_near
 from dolfhjb.hjb.quadratic.enrichment import ReducedModel
+from dolfhjb.hjb.quadratic.rounds.branches import runs_on_other_branches
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.verification.settling import cost_has_settled
 
@@ -36,6 +37,7 @@ class ClosedLoops:
     def __init__(self, reduced: ReducedModel, solution: Solution, tolerance: float) -> None:
         self._reduced, self._integrator, self._grid = reduced, reduced.integrator, solution.grid
         self._lengths, self._typical = solution.lengths, solution.region.value
+        self._solution = solution
         self._tolerance = tolerance
         box, grid = self._integrator.box, self._grid
         self._held, self._held_steps = np.zeros((1, len(box))), np.zeros(1, int)
@@ -65,6 +67,8 @@ class ClosedLoops:
         expected = self._grid.values(z, firsts * self._integrator.dt)[0]
         with np.errstate(invalid="ignore"):
             indicators = np.fmax(np.abs(costs[:, 0] - expected), costs[:, 0] - costs.min(axis=1))
+        for row, run in self._other_branches(z, firsts, costs[:, 0]).items():
+            indicators[row] = max(indicators[row], costs[row, 0] - run.total)
         return Screening(costs[:, 0], indicators, costs.argmin(axis=1))
 
     def reach_the_grid(self, z: Array, firsts: Array) -> list[bool]:
@@ -76,6 +80,8 @@ class ClosedLoops:
         costs, other = np.array([path.total for path in guesses]), np.flatnonzero(detours).tolist()
         for i, path in zip(other, self._paths(z[other], firsts[other], detours[other]), strict=True):
             guesses[i] = path
+        for i, path in self._other_branches(z, firsts, costs).items():
+            guesses[i] = min(guesses[i], path, key=lambda guess: guess.total)
         optima = self._optimised([self._unexplained(path) for path in guesses])
         regulator, lost = self._reduced.regulator, [i for i, one in enumerate(optima) if one is None]
         if regulator and lost:  # the law may have led into a trap
@@ -84,6 +90,11 @@ class ClosedLoops:
             for i, optimum in zip(lost, self._optimised(rivals), strict=True):
                 optima[i] = optimum
         return costs, optima
+
+    def _other_branches(self, z: Array, firsts: Array, costs: Array) -> dict[int, Run]:
+        if self._integrator.system.linear_quadratic or self._integrator.is_costly:
+            return {}
+        return runs_on_other_branches(self._integrator.rougher(_SLACK), self._solution, z, firsts, costs)
 
     def _optimised(self, guesses: list[Run]) -> list[Optimum | None]:
         """A path whose end moves to where the grid's value does not hold is continued and optimised anew."""
