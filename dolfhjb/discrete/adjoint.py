@@ -8,14 +8,22 @@ model bounded, and the derivative g_k by d_k is exact whatever they are:
 """
 
 import math
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.discrete.model import DiscreteModel, HeldStep
+from dolfhjb.discrete.model import DiscreteModel
 from dolfhjb.discrete.rollout import Run
 from dolfhjb.discrete.snapshots import Snapshots, snapshot_steps, state_snapshots
+
+# (step k, which runs, the costates after it) -> the derivative of G_k + costate . F_k by (y_k, u_k)
+_Derivatives = Callable[[int, Array, Array], Array]
+
+_TINY = 1000  # runs times the cube of the unknowns
+_STEPS_AT_ONCE = 64
 
 
 class Gains(NamedTuple):
@@ -57,12 +65,13 @@ def adjoint(
     for i, length in enumerate(lengths):
         for place, k in enumerate(snapshot_steps(length, snapshots).tolist()):
             wanted.setdefault(k, []).append((i, place))
+    is_tiny = len(runs) * model.size**3 <= _TINY and model.grid.is_uniform
+    derivatives = _by_jacobians(model, runs) if is_tiny else _by_steps(model, runs)
     with model.watched("the adjoint of") as after_step, np.errstate(all="ignore"):
         for k in reversed(range(lengths.max())):
             rows = np.flatnonzero(lengths > k)
-            length = model.grid.length(runs[0].first + k)
-            step = _step_again(model, [runs[i] for i in rows], k, length)
-            derivative = step.gradient(math.exp(-model.problem.discount * length) * costates[rows])
+            decay = math.exp(-model.problem.discount * model.grid.length(runs[0].first + k))
+            derivative = derivatives(k, rows, decay * costates[rows])
             gradients[rows, k] = derivative[:, size:]
             costates[rows] = derivative[:, :size]
             if gains:
@@ -74,11 +83,45 @@ def adjoint(
     return [Sensitivity(gradients[i, :length], kept[i]) for i, length in enumerate(lengths)]
 
 
-def _step_again(model: DiscreteModel, runs: list[Run], k: int, length: float) -> HeldStep:
-    """Step k of the runs. It comes from their tape if that holds just these runs."""
-    tape = runs[0].tape
-    if k < len(tape) and len(tape[k].end) == len(runs) and all(run.tape is tape for run in runs):
-        return tape[k].converted(model.partition.whole)
-    y = model.partition.whole(np.array([run.y[k] for run in runs]))
-    u = np.array([run.u[k] for run in runs])
-    return model.step(y, u, model.grid.times(np.array([run.first + k for run in runs])), length)
+def _by_steps(model: DiscreteModel, runs: list[Run]) -> _Derivatives:
+    """A step comes from the runs' tape if that holds just these runs. Else it is taken again."""
+    tape = runs[0].tape if all(run.tape is runs[0].tape for run in runs) else ()
+    firsts = np.array([run.first for run in runs])
+
+    def derivatives(k: int, rows: Array, costates: Array) -> Array:
+        if k < len(tape) and len(tape[k].end) == len(rows):
+            return tape[k].converted(model.partition.whole).gradient(costates)
+        y = model.partition.whole(np.array([runs[i].y[k] for i in rows]))
+        u = np.array([runs[i].u[k] for i in rows])
+        step = model.step(y, u, model.grid.times(firsts[rows] + k), model.grid.length(firsts[0] + k))
+        return step.gradient(costates)
+
+    return derivatives
+
+
+def _by_jacobians(model: DiscreteModel, runs: list[Run]) -> _Derivatives:
+    """The whole Jacobians of many steps at once. For a tiny model that saves most calls of its code."""
+    size = model.size
+    # The first row gives the cost's gradient. The others are so large that this does not spoil their digits.
+    units = 1e6 * model.scales.cost * model.dt / model.scales.state
+    probes = np.vstack([np.zeros(size), np.diag(units)])
+
+    @lru_cache(maxsize=1)
+    def block(first: int) -> Array:
+        last = first + _STEPS_AT_ONCE
+        rows, steps = np.nonzero(np.arange(first, last) < np.array([[len(run.u)] for run in runs]))
+        y = np.vstack([run.y[:-1][first:last] for run in runs])
+        u = np.vstack([run.u[first:last] for run in runs])
+        t = model.grid.times(np.array([run.first for run in runs])[rows] + first + steps)
+        repeated = np.arange(len(t)).repeat(len(probes))
+        step = model.step(y[repeated], u[repeated], t[repeated], model.dt)
+        found = np.zeros((_STEPS_AT_ONCE, len(runs), len(probes), size + len(model.box)))
+        found[steps, rows] = step.gradient(np.tile(probes, (len(t), 1))).reshape(len(t), len(probes), -1)
+        found[:, :, 1:] = (found[:, :, 1:] - found[:, :, :1]) / units[:, None]
+        return found
+
+    def derivatives(k: int, rows: Array, costates: Array) -> Array:
+        found = block(k - k % _STEPS_AT_ONCE)[k % _STEPS_AT_ONCE, rows]
+        return found[:, 0] + (costates[:, None] @ found[:, 1:])[:, 0]
+
+    return derivatives

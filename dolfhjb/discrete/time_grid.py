@@ -47,6 +47,11 @@ class TimeGrid(NamedTuple):
         return self.stop - self.start - step * self.dt
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether no step is cut short."""
+        return self.stop is None or math.isclose(self.length(self.steps_to_stop - 1), self.dt)
+
+    @property
     def steps_to_stop(self) -> int:
         assert self.stop is not None
         return step_count(self.stop - self.start, self.dt)

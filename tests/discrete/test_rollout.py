@@ -53,8 +53,9 @@ def test_each_run_of_a_batch_ends_in_its_own_way(monkeypatch):
 
 @pytest.mark.parametrize("keep_tape", [False, True])
 @pytest.mark.parametrize("gain", [0.0, -0.7])
-def test_the_adjoint_is_the_derivative_around_a_short_step(keep_tape, gain):
-    model = full_model(Tracking(), [0.5], TimeGrid(DT, start=0.2, stop=0.55))
+@pytest.mark.parametrize(("stop", "duration"), [(0.55, 0.65), (None, 0.7)])
+def test_the_adjoint_is_the_derivative_with_or_without_a_short_step(keep_tape, gain, stop, duration):
+    model = full_model(Tracking(), [0.5], TimeGrid(DT, start=0.2, stop=stop))
     controls = np.linspace(-1, 1, 7)[:, None]
 
     def total(changes):
@@ -65,7 +66,7 @@ def test_the_adjoint_is_the_derivative_around_a_short_step(keep_tape, gain):
         return run, run.cost + run.end_weight * 3 * run.y[-1, 0]
 
     run, _ = total(np.zeros(7))
-    assert run.end_weight == pytest.approx(np.exp(-0.65))
+    assert run.end_weight == pytest.approx(np.exp(-duration))
     gains = Gains([np.full((7, 1, 1), gain)], np.eye(1))
     (found,) = adjoint(model, [run], np.array([[3.0]]), gains)
     expected = [(total(change)[1] - total(-change)[1]) / 2e-4 for change in 1e-4 * np.eye(7)]
