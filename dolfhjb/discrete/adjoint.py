@@ -102,9 +102,12 @@ def _by_steps(model: DiscreteModel, runs: list[Run]) -> _Derivatives:
 def _by_jacobians(model: DiscreteModel, runs: list[Run]) -> _Derivatives:
     """The whole Jacobians of many steps at once. For a tiny model that saves most calls of its code."""
     size = model.size
-    # The first row gives the cost's gradient. The others are so large that this does not spoil their digits.
-    units = 1e6 * model.scales.cost * model.dt / model.scales.state
-    probes = np.vstack([np.zeros(size), np.diag(units)])
+    # The first costate is zero, and gives the cost's gradient. Each of the others weighs all entries, as a
+    # true costate does, and is so large that the cost's gradient does not spoil its digits.
+    sizes = np.max([model.scales.state, *(np.abs(run.y).max(axis=0) for run in runs)], axis=0)
+    units = 1e6 * model.scales.cost * model.dt / sizes
+    probes = np.vstack([np.zeros(size), (1 + np.eye(size)) * units])
+    unmixing = np.linalg.inv(1 + np.eye(size)) / units[:, None]
 
     @lru_cache(maxsize=1)
     def block(first: int) -> Array:
@@ -117,7 +120,7 @@ def _by_jacobians(model: DiscreteModel, runs: list[Run]) -> _Derivatives:
         step = model.step(y[repeated], u[repeated], t[repeated], model.dt)
         found = np.zeros((_STEPS_AT_ONCE, len(runs), len(probes), size + len(model.box)))
         found[steps, rows] = step.gradient(np.tile(probes, (len(t), 1))).reshape(len(t), len(probes), -1)
-        found[:, :, 1:] = (found[:, :, 1:] - found[:, :, :1]) / units[:, None]
+        found[:, :, 1:] = unmixing @ (found[:, :, 1:] - found[:, :, :1])
         return found
 
     def derivatives(k: int, rows: Array, costates: Array) -> Array:

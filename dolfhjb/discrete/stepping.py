@@ -27,6 +27,7 @@ DEEPEST_HALVING = 60
 SHORTEST_SHARE = 2.0**-40
 # Derivatives that grow by more than this factor in one substep may show an instability of the scheme.
 SUSPECT_GROWTH = 5.0
+_SMALL_STAGE = 2000  # entries, below which a call of the model takes longer than its arithmetic
 _FACTOR_ENTRIES = 500  # for each unknown, as in the LU factors of a flow
 _KEPT_UNKNOWNS = 1_000_000  # over the kept factorisations, which take about a kilobyte for each
 
@@ -101,16 +102,28 @@ class Step:
         rate = self.dynamics.problem.discount
         for i, (time, weight) in enumerate(zip(substep.scheme.times, substep.scheme.weights, strict=True)):
             if weight:
-                yield i, weight * substep.length * np.exp(-rate * (substep.offset + time * substep.length))
+                yield i, weight * substep.length * math.exp(-rate * (substep.offset + time * substep.length))
 
     def cost(self) -> Array:
         """The cost of each row, discounted to the beginning of the step."""
         total = np.where(np.isfinite(self.end).all(axis=1), 0.0, np.nan)
         with np.errstate(all="ignore"):
             for substep in self.substeps:
-                for i, weight in self.quadrature(substep):
-                    total[substep.rows] += weight * self.dynamics.cost(*self.stage(substep, i))
+                total[substep.rows] += sum(self._weighted(self.dynamics.cost, substep).values())
         return total
+
+    def _weighted(
+        self, function: Callable[[Array, Array, Array], Array], substep: Substep
+    ) -> dict[int, Array]:
+        """The terms of the quadrature of ``function``, by their stages. Small stages share one call."""
+        weights = dict(self.quadrature(substep))
+        stages = [self.stage(substep, i) for i in weights]
+        if substep.stages[0].size > _SMALL_STAGE:
+            values = [function(*stage) for stage in stages]
+        else:
+            joined = function(*Points.joined(stages))
+            values = list(joined.reshape(len(stages), -1, *joined.shape[1:]))
+        return {i: weight * value for (i, weight), value in zip(weights.items(), values, strict=True)}
 
     def gradient(self, costate: Array) -> Array:
         """The derivative of cost + costate . end by (y, u), of shape (n, d + m)."""
@@ -146,19 +159,18 @@ class Step:
         """The gradient by the discrete adjoint, and each row's largest growth of the costate in a substep."""
         gradient = np.hstack([costate, np.zeros_like(self.start.u)])
         growth = np.zeros(len(costate))
+        size = self.dynamics.size
         for substep in reversed(self.substeps):
             if self.dynamics.affine or self.dynamics.has_multipliers:  # these have no stiff remainder
                 self._adjoint(substep, gradient)
                 continue
             rows = substep.rows
-            before = self._costate_sizes(gradient[rows])
+            sizes = self.scales.error_weights(substep.stages[0], substep.stages[-1])
+            before = _costate_sizes(gradient[rows, :size], sizes)
             loads = self._adjoint(substep, gradient)
-            before += self._costate_sizes(sum(loads[1:], loads[0]))
-            growth[rows] = np.fmax(growth[rows], self._costate_sizes(gradient[rows]) / before)
+            before += _costate_sizes(sum(loads[1:], loads[0]), sizes)
+            growth[rows] = np.fmax(growth[rows], _costate_sizes(gradient[rows, :size], sizes) / before)
         return gradient, growth
-
-    def _costate_sizes(self, rows: Array) -> Array:
-        return np.abs(rows[:, : self.dynamics.size]) @ self.scales.state
 
     def _adjoint(self, substep: Substep, gradient: Array) -> list[Array]:
         """Carry ``gradient`` back over a substep. Return the derivatives of its cost by the stages."""
@@ -175,8 +187,8 @@ class Step:
             return state_part(system.force_pullback(*self.stage(substep, i, of_force=True), weights))
 
         loads = [np.zeros_like(stage) for stage in substep.stages]
-        for i, weight in self.quadrature(substep):
-            loads[i] = state_part(weight * system.cost_gradient(*self.stage(substep, i)))
+        for i, term in self._weighted(system.cost_gradient, substep).items():
+            loads[i] = state_part(term)
         gradient[rows, :size] = substep.scheme.adjoint(pullback, gradient[rows, :size], loads)
         return loads
 
@@ -308,6 +320,10 @@ def _stage_points(
     """Where the force of stage i is evaluated."""
     delay = inside(offset + scheme.force_times[i] * length, step.length)
     return Points(stage, start.u, start.t + delay)
+
+
+def _costate_sizes(costates: Array, state_sizes: Array) -> Array:
+    return (np.abs(costates) * state_sizes).sum(axis=1)
 
 
 def _some(points: Points, rows: Array) -> Points:

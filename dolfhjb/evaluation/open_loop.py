@@ -36,9 +36,9 @@ def open_loop_optimum(
 ) -> Trajectory:
     """The optimal run from one start, by descent along the full model's adjoint. Collective.
 
-    By default it makes several starts, and keeps the best. Differential dynamic programming on a reduced
-    model gives one, for which it also tries constant controls across the box. The cheapest of clipped LQR
-    and the constant controls on the full model gives another.
+    By default it starts from differential dynamic programming on a reduced model, which itself starts from
+    clipped LQR and from constant controls across the box. It starts again if one of those simple laws turns
+    out to cost less on the full model.
 
     Parameters
     ----------

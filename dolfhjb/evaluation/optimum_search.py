@@ -78,37 +78,39 @@ class OptimumSearch:
                 raise blow_up("under the guess", len(run.u) * self.model.dt)
             return self._refined([run])
         found = self._refined(self._guided_runs(starts))
-        rivals = [self._known_runs(starts, known)] if known else []
+        if known:
+            found = self._bettered(found, self._descended(self._known_runs(starts, known), found))
         if not (self._is_convex and all(np.isfinite(one.total) for one in found)):
-            rivals.append(self._baseline_runs(starts))
-        for runs in rivals:
-            found = self._challenged(found, runs)
+            # A baseline that has cost several times as much has lost, and may be slow to blow up.
+            spent = np.array([self.model.spent(one.run) for one in found])
+            ceilings = (
+                3 * (spent + np.abs([one.total for one in found])) + self.model.scales.cost * self.model.dt
+            )
+            found = self._bettered(found, self._baseline_runs(starts, ceilings))
         if not all(np.isfinite(one.total) for one in found):
             raise blow_up("under the best controls found", self.steps * self.model.dt)
         return found
 
-    def _challenged(self, found: list[Optimum], runs: list[Run]) -> list[Optimum]:
-        """The optima, but where a descent from ``runs`` leads to a better one."""
-        totals = [self._total(run) for run in runs]
-        to_beat = [
-            one.total - NEGLIGIBLE * abs(one.total) if np.isfinite(one.total) else np.inf for one in found
-        ]
+    def _descended(self, runs: list[Run], rivals: list[Optimum]) -> list[Run]:
+        """The runs, after a rough descent wherever that might take them below their rivals."""
         # A convex problem has one minimum, and on a large model only a cheaper run is worth a search.
-        may_lose_at_first = not (self._is_convex or self._budget.is_thrifty)
-        if self._guide and may_lose_at_first:
-            rows = [
-                i
-                for i, total in enumerate(totals)
-                if to_beat[i] + _COMPARISON * abs(to_beat[i]) < total < np.inf
-            ]
-            goals = [
-                Goal(self._end(runs[i]), _COMPARISON * abs(to_beat[i]), to_beat=to_beat[i]) for i in rows
-            ]
-            descents = descend(self.model, self._guide, [runs[i] for i in rows], goals, _DESCENT_ITERATIONS)
-            for i, descent in zip(rows, descents, strict=True):
-                runs[i] = descent.run
-                totals[i] = self._total(descent.run)
-        winners = [i for i, total in enumerate(totals) if total < to_beat[i]]
+        if self._guide is None or self._is_convex or self._budget.is_thrifty:
+            return runs
+        goals = {}
+        for i, (run, rival) in enumerate(zip(runs, rivals, strict=True)):
+            resolution = _COMPARISON * abs(rival.total)
+            if rival.total + resolution < self._total(run) < np.inf:
+                goals[i] = Goal(self._end(run), resolution, to_beat=rival.total)
+        found = descend(
+            self.model, self._guide, [runs[i] for i in goals], [*goals.values()], _DESCENT_ITERATIONS
+        )
+        better = {i: descent.run for i, descent in zip(goals, found, strict=True)}
+        return [better.get(i, run) for i, run in enumerate(runs)]
+
+    def _bettered(self, found: list[Optimum], runs: list[Run]) -> list[Optimum]:
+        """The optima, but where one of the runs costs less, the optimum near that."""
+        totals = np.array([self._total(run) for run in runs])
+        winners = np.flatnonzero(totals + NEGLIGIBLE * np.abs(totals) < [one.total for one in found]).tolist()
         better = dict(zip(winners, self._refined([runs[i] for i in winners]), strict=True))
         return [better.get(i, one) for i, one in enumerate(found)]
 
@@ -162,13 +164,19 @@ class OptimumSearch:
 
     def _guided_runs(self, starts: Array) -> list[Run]:
         if self._guide is None:
-            return self._baseline_runs(starts)
+            return self._baseline_runs(starts, np.full(len(starts), np.inf))
         return rollout(self.model, feedback_law(self._guide.controls), starts, self.steps, keep_tape=True)
 
-    def _baseline_runs(self, starts: Array) -> list[Run]:
+    def _baseline_runs(self, starts: Array, ceilings: Array) -> list[Run]:
         """From each start, the cheapest run of any baseline."""
         which, rows = np.divmod(np.arange(len(self._baselines) * len(starts)), len(starts))
-        runs = rollout(self.model, side_by_side(self._baselines, which), starts[rows], self.steps)
+        runs = rollout(
+            self.model,
+            side_by_side(self._baselines, which),
+            starts[rows],
+            self.steps,
+            ceilings=ceilings[rows],
+        )
         return [min(runs[i :: len(starts)], key=self._total) for i in range(len(starts))]
 
     def _known_runs(self, starts: Array, known: list[Trajectory]) -> list[Run]:
@@ -211,7 +219,8 @@ class OptimumSearch:
         self._is_convex = integrator.system.linear_quadratic and not request.horizon.is_finite
         lookahead = solution.lengths.lookahead * request.dt
         if solution.lengths.settled:
-            return lookahead
+            # The guide's value stands for most of it.
+            return lookahead / 4
         # Paths that never settle are long, and neither their length nor their value can be trusted.
         self._ends_in_value = False
         return min(lookahead, 4 * request.horizon.duration)

@@ -77,6 +77,10 @@ class FullModel(DiscreteModel):
         times = self.grid.times(run.first + np.arange(len(run.u)))
         return np.exp(-self.problem.discount * (times - times[:1]))
 
+    def spent(self, run: Run) -> float:
+        """The discounted sum of the sizes of its steps' costs, in which profits do not cancel."""
+        return float(self.step_weights(run) @ np.abs(run.step_costs))
+
     def is_over(self, run: Run) -> bool:
         """Whether the run has reached the final time of a finite horizon."""
         end = self.grid.times(np.array(run.first + len(run.u)))

@@ -136,9 +136,7 @@ class _Search:
         self.needs_gradient = True
         self._first_total = self._total = self._total_of(run)
         #: A trial that has cost this much is lost, and may be on its way to a slow blow-up.
-        self.ceiling = 10 * float(
-            self._weights[:, 0] @ np.abs(run.step_costs) + abs(self._total) + goal.resolution
-        )
+        self.ceiling = 10 * (model.spent(run) + abs(self._total) + goal.resolution)
 
     def choose_direction(self, tracking: Tracking, sensitivity: Sensitivity) -> None:
         self.run = self.run._replace(tape=())

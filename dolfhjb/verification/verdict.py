@@ -246,7 +246,7 @@ class Verifier:
             return has_lost(steps, runs, record) | settle(steps, runs, record)
 
         # A baseline may have to pay before it earns.
-        spent = np.array([model.step_weights(run) @ np.abs(run.step_costs) for run in own])
+        spent = np.array([model.spent(run) for run in own])
         margins = self._baseline_margin * np.maximum(spent, self._expected.cost)
         runs = rollout(
             model,

@@ -44,7 +44,7 @@ def test_both_sides_take_the_models_own_step():
     assert abs(found.gap[0]) < 1e-3
 
 
-def test_a_start_of_its_own_escapes_the_solvers_local_optimum(monkeypatch):
+def test_the_reference_escapes_the_laws_local_optimum_and_takes_a_better_one_from_it(monkeypatch):
     class TwoWells(Linear):
         """The well near y = 1 costs, and the one near y = -1 does not."""
 
@@ -59,9 +59,16 @@ def test_a_start_of_its_own_escapes_the_solvers_local_optimum(monkeypatch):
         for push in (1.0, -1.0)
     )
     assert worse.cost > 1.5 * better.cost
-    monkeypatch.setattr(Feedback, "controls", lambda law, y, t: np.clip(1 - y, -2, 2))
     found = dolfhjb.assess(model, lambda y, t: 1 - y, [[-0.1]], **settings)
     assert found.optimum == pytest.approx([better.cost], rel=1e-3)
+    monkeypatch.setattr(Feedback, "controls", lambda law, y, t: np.clip(1 - y, -2, 2))
+    found = dolfhjb.assess(model, lambda y, t: np.clip(-1 - y, -2, 2), [[-0.1]], **settings)
+    assert found.optimum == pytest.approx([better.cost], rel=1e-3)
+
+
+def test_a_gap_that_is_negative_for_want_of_time_is_named():
+    with pytest.warns(dolfhjb.ConvergenceWarning, match="negative gap.*raise horizon"):
+        assert dolfhjb.assess(Linear(), lambda y, t: [0.0], [START], horizon=0.3, dt=DT).gap[0] < -0.01
 
 
 def test_a_law_that_is_still_falling_behind_is_named():

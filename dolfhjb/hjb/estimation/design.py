@@ -14,13 +14,15 @@ from dolfhjb._support.parallel import on_root
 from dolfhjb._support.progress import log
 from dolfhjb.discrete.rollout import Run, rollout
 from dolfhjb.discrete.snapshots import Snapshots, snapshot_steps, state_snapshots
+from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.box import idle_control
+from dolfhjb.dynamics.scales import NEGLIGIBLE
 from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.budget import Budget
 from dolfhjb.hjb.estimation.detectability import require_detectable
-from dolfhjb.hjb.estimation.maps import exact_step, force_maps, sensor_map
+from dolfhjb.hjb.estimation.maps import PythonDynamics, exact_step, force_maps, sensor_map
 from dolfhjb.hjb.quadratic.enrichment import spread_out
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.request import SolveRequest
@@ -170,7 +172,23 @@ class EstimatorDesign:
             if error > before / 2:  # the rest is the reduction's
                 break
             estimator = finer
+        if isinstance(estimator.dynamics, PythonDynamics):
+            return self._linearised(system, estimator, Estimator(exact_step(system, dt, horizon), 0, *rest))
         return estimator
+
+    def _linearised(self, system: ReducedSystem, untraced: Estimator, linear: Estimator) -> Estimator:
+        """The linear filter, if it takes the untraced model's own steps at all typical points.
+
+        Only that one can be exported. A filter's model is a fit in any case, whose errors count as noise.
+        """
+        y, u, t = (part[spread_out(len(part), _SNAPSHOTS)] for part in self.samples)
+        t = np.round(t / linear.dt) * linear.dt
+        ends = Stepper(system, system.scales).step(y, u, t, linear.dt, 1e-2).end
+        errors = ends - [linear.predict(*point)[0] for point in zip(y, u, t, strict=True)]
+        if not np.linalg.norm(errors) <= NEGLIGIBLE * np.linalg.norm(ends - y):
+            return untraced
+        log(self._request.comm, "estimator: the model cannot be traced, and a linear fit takes its place")
+        return linear
 
     def _step_errors(self, estimator: Estimator) -> Array:
         with np.errstate(all="ignore"):

@@ -89,7 +89,7 @@ class _InitialGrid:
 
     def lengthen(self) -> Solution:
         work = self._work
-        multistarted = 0
+        multistarted = None
         for _ in range(_MAX_ATTEMPTS):
             paths = NominalPaths(work.reduced, work.comm, work.starts)
             guides = [guide.in_basis(work.reduced.basis) for guide in self._guides]
@@ -99,10 +99,11 @@ class _InitialGrid:
             log(work.comm, "nominal trajectories: %d steps, mean cost %.6g", length, mean_cost)
             if not (solution := self._final_solution(paths, optima)):
                 continue
-            if length == multistarted or not (better := paths.multistart(optima)):
+            setting = (length, work.reduced.basis.size)
+            if setting == multistarted or not (better := paths.multistart(optima)):
                 return solution
             log(work.comm, "constant controls lead to a better optimum")
-            multistarted = length
+            multistarted = setting
             self._guides = [_law(solution, better, length, 0)]
             self._shorter = []
             self._safe_length = length // 2

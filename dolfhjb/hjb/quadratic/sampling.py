@@ -64,6 +64,7 @@ class Sampler:
         self._z, self._responses = basis.coordinates(starts), actuator_responses(integrator)
         self._parameters = integrator.problem.parameters
         self._dt = integrator.dt
+        self._system = integrator.system
         physical = physical_metric(basis, scales, region.anchors)
         width = diameter(region.anchors @ physical)
         self._physical = physical / (width if width > NEGLIGIBLE else region.extent)
@@ -124,15 +125,28 @@ class Sampler:
             now = self._basis.origin[-fixed:] + self.coordinates(states) @ self._basis.vectors[:, -fixed:]
             wanted = random.uniform(-1.1, 1.1, now.shape).clip(-1, 1)
             mixes[:, n:] += (wanted - now) @ self._basis.duals[:, -fixed:].T
-        return states._replace(disturbed=disturbed)
+        return self._inside_domain(states._replace(disturbed=disturbed))
 
     def around(self, centres: ValidationStates, count: int, random: np.random.Generator) -> ValidationStates:
         """States near the centres, moved along lines between starts."""
         states = centres.take(np.arange(count) % len(centres.firsts))
         ends = self.given().mixes[random.integers(len(self._z), size=(2, count))]
-        return states._replace(
-            mixes=states.mixes + 0.1 * random.uniform(size=(count, 1)) ** 2 * (ends[0] - ends[1])
-        )
+        moves = 0.1 * random.uniform(size=(count, 1)) ** 2 * (ends[0] - ends[1])
+        return self._inside_domain(states._replace(mixes=states.mixes + moves))
+
+    def _inside_domain(self, states: ValidationStates) -> ValidationStates:
+        """A state at which the model is not defined, such as a level below zero, is mirrored in its home.
+
+        If the model is not defined there either, the home takes its place.
+        """
+        box = bounded(self._system.problem.controls, self._system.scales.control)
+        u = np.tile((box.lower + box.upper) / 2, (len(states.firsts), 1))
+        for replacements in (2 * states.homes - states.mixes, states.homes):
+            point = self.coordinates(states), u, self._dt * states.firsts
+            with np.errstate(all="ignore"):
+                is_defined = np.isfinite(self._system.force(*point).sum(axis=1) + self._system.cost(*point))
+            states = states._replace(mixes=np.where(is_defined[:, None], states.mixes, replacements))
+        return states
 
     def deviations(self) -> Array:
         """Typical departures from a nominal trajectory: to its other states, and where the controls push."""
