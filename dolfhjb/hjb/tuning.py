@@ -40,8 +40,8 @@ PREDICTED_VALUE = 1e-5
 MERGED = 3e-3
 #: Nodes whose value another path undercuts by this much lie on a worse local optimum.
 UNDERCUT = 0.01
-#: A node that foresees this much less cost than the law has may lie on a better one.
-BRANCH_GAIN = 0.003
+#: A node may lie on a better one if it is so near to a state, and foresees so much less cost than the law.
+BRANCH_REACH, BRANCH_GAIN = 0.05, 0.003
 
 # --- The exact law of a linear-quadratic model. Its calls are slower, so blending is tried first
 

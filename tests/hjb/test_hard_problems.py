@@ -72,7 +72,7 @@ def test_an_instability_that_the_cost_does_not_yet_feel_is_held_down():
 
 
 class Brewery(dolfhjb.ControlledModel):
-    """A flow costs at once, and earns only from the yeast that it has fed. So standing idle is a local optimum."""
+    """A flow costs at once, and earns only from the yeast that it has fed. So idling is a local optimum."""
 
     controls = dolfhjb.Box(0.0, 2.0)
     discount = 0.2

@@ -49,6 +49,13 @@ def pendulum():
     )
 
 
+def untraceable_linear():
+    model = problems.Linear(discount=0.2)
+    model.rhs = lambda y, u, t: np.fft.ifft(np.fft.fft(problems.Linear.rhs(model, y, u, t))).real
+    start = np.array([1.0, 0.5])
+    return model, dolfhjb.solve(model, [start], dt=0.1, horizon=5), start, {"matrix": [[1, 0]]}
+
+
 def saturated_springs():
     model, start = springs(12)
     model.controls = dolfhjb.Box(-0.3, 0.2)
@@ -72,6 +79,7 @@ def cavity():
         lambda: paper(test3_nonlinear),
         tracking,
         pendulum,
+        untraceable_linear,
         saturated_springs,
         cavity,
     ],

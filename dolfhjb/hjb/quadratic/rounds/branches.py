@@ -7,6 +7,7 @@ run that tracks this node's closed loop then shows whether it is right.
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.ddp.integrator import Integrator
@@ -17,7 +18,7 @@ from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.runtime.nodes import NodeGrid
 from dolfhjb.verification.guide import free_gains
 
-_COMPARED_NODES = 500  # on each time level
+_COMPARED_NODES = 1000  # on each time level
 
 
 def runs_on_other_branches(
@@ -33,9 +34,9 @@ def runs_on_other_branches(
         What the law's own runs cost.
     """
     grid = solution.grid
-    nodes, foreseen = _most_hopeful_nodes(grid, z, firsts)
-    margins = tuning.BRANCH_GAIN * np.maximum(np.abs(foreseen), tuning.AT_REST * solution.region.value)
-    rows = np.flatnonzero(np.isfinite(costs) & (foreseen < costs - margins))
+    sizes = np.where(np.isfinite(costs), np.maximum(np.abs(costs), tuning.AT_REST * solution.region.value), 0)
+    nodes, foreseen = _most_hopeful_nodes(grid, z, firsts, tuning.BRANCH_REACH * sizes)
+    rows = np.flatnonzero(np.isfinite(costs) & (foreseen < costs - tuning.BRANCH_GAIN * sizes))
     if not len(rows):
         return {}
     firsts = firsts[rows]
@@ -60,24 +61,32 @@ def runs_on_other_branches(
     return {row: with_end(run) for row, run in zip(rows.tolist(), runs, strict=True) if run.is_finite}
 
 
-def _most_hopeful_nodes(grid: NodeGrid, z: Array, firsts: Array) -> tuple[Array, Array]:
-    """For each state, the node on its time level whose quadratic foresees the least cost, and that cost.
+def _most_hopeful_nodes(grid: NodeGrid, z: Array, firsts: Array, reaches: Array) -> tuple[Array, Array]:
+    """For each state, the node on its time level that foresees the least cost there, and that cost.
 
-    The squared distance, in units of cost, is added for the error of going so far from the node.
+    Only nodes within the squared distance ``reaches`` are asked. Their quadratics are taken without negative
+    curvature, and the squared distance is added for the error of going so far from the node.
     """
     layout = grid.layout
+    nodes = grid.nodes
     levels = layout.levels(firsts)
+    node_levels = layout.levels(nodes.step)
     chosen = np.zeros(len(z), int)
     foreseen = np.full(len(z), np.inf)
     for level in np.unique(levels):
+        on_level = np.flatnonzero(node_levels == level)
+        on_level = on_level[:: 1 + len(on_level) // _COMPARED_NODES]
         rows = np.flatnonzero(levels == level)
-        on_level = np.flatnonzero(layout.levels(grid.nodes.step) == level)
-        for index in on_level[:: 1 + len(on_level) // _COMPARED_NODES]:
-            moves = z[rows] - grid.nodes.state[index]
-            slopes = grid.nodes.costate[index] + moves @ grid.nodes.hessian[index] / 2
-            values = grid.nodes.value[index] + (slopes * moves).sum(axis=1)
-            values += ((moves @ layout.metric) ** 2).sum(axis=1)
-            is_lower = values < foreseen[rows]
-            chosen[rows[is_lower]] = index
-            foreseen[rows[is_lower]] = values[is_lower]
+        squares = cdist(z[rows] @ layout.metric, nodes.state[on_level] @ layout.metric, "sqeuclidean")
+        is_near = squares <= reaches[rows, None]
+        for column in np.flatnonzero(is_near.any(axis=0)):
+            node = on_level[column]
+            near = rows[is_near[:, column]]
+            moves = z[near] - nodes.state[node]
+            curvatures = np.maximum((moves @ nodes.hessian[node] * moves).sum(axis=1) / 2, 0.0)
+            values = nodes.value[node] + moves @ nodes.costate[node] + curvatures
+            values += squares[is_near[:, column], column]
+            is_lower = values < foreseen[near]
+            chosen[near[is_lower]] = node
+            foreseen[near[is_lower]] = values[is_lower]
     return chosen, foreseen
