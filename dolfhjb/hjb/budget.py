@@ -22,6 +22,9 @@ class Budget(NamedTuple):
         Those that are taken beyond what the basis needs to double.
     fresh_states : int
         The runs from fresh states in a verdict.
+    substeps : int
+        The parts into which a verdict cuts each step from the given starts. A prime shares few stage times
+        with the whole step.
     is_thrifty : bool
         Whether to leave out runs that only foresee what the verdict would show.
     constant_baselines : bool
@@ -33,6 +36,7 @@ class Budget(NamedTuple):
     followed_paths: int
     spare_snapshots: int
     fresh_states: int
+    substeps: int
     is_thrifty: bool
     constant_baselines: bool
 
@@ -45,6 +49,7 @@ class Budget(NamedTuple):
                 followed_paths=4,
                 spare_snapshots=0,
                 fresh_states=2,
+                substeps=3,
                 is_thrifty=True,
                 constant_baselines=False,
             )
@@ -54,6 +59,7 @@ class Budget(NamedTuple):
             followed_paths=32,
             spare_snapshots=100,
             fresh_states=8 if starts == 1 else 12,
+            substeps=13 if unknowns <= tuning.SMALL_MODEL else 5,
             is_thrifty=False,
             constant_baselines=unknowns <= tuning.SMALL_MODEL,
         )

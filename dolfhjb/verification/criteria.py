@@ -17,16 +17,18 @@ GIVEN_GAP, FRESH_GAP = 8.0, 20.0
 TAIL_SHARE = 0.01
 #: Where the optimal control jumps, this share of all states will always fall on the wrong side.
 SHARE_BESIDE_JUMPS = 0.003
-#: How far the value may be from the full model's cost, whatever the tolerance.
+#: How far the value may be from the full model's cost, and that from its cost with finer steps,
+#: whatever the tolerance.
 MISMATCH = 0.02
 _FINEST_SHOWN = 1e-6  # smaller shares are the noise of time stepping
 
-_FULL_MODEL_CRITERIA = STABLE, SETTLES, GIVEN, FRESH, VALUE = (
+_FULL_MODEL_CRITERIA = STABLE, SETTLES, GIVEN, FRESH, VALUE, RESOLVED = (
     "closed loop is stable",
     "cost settles",
     "gap from given starts",
     "gap from fresh states",
     "value matches cost",
+    "dt resolves the model",
 )
 _SCREENING_CRITERIA = MEAN, TAIL, RECOVERS, SOLVED = (
     "screening: mean gap",
@@ -87,16 +89,20 @@ def report_of(
         judge.gaps(GIVEN, given, GIVEN_GAP * tolerance),
         judge.gaps(FRESH, fresh, FRESH_GAP * tolerance),
         judge.value(given),
+        judge.resolution(given),
         *screening_criteria(screening, tolerance),
     )
     runs = f"{origins.summary} Screening ran {screening.states} fresh states on the solver's own model."
     return Report(criteria, runs, failed_states=origins.states[sorted(judge.failed_rows)])
 
 
-def unmeasured_report(advice: str) -> Report:
-    """For a law that has had no verdict."""
-    names = (*_FULL_MODEL_CRITERIA, *_SCREENING_CRITERIA)
-    return Report(tuple(Criterion(name, Result.NOT_MEASURED) for name in names), advice=advice)
+def unmeasured_report(screening: Screening, tolerance: float, advice: str) -> Report:
+    """For a law that has not run on the full model."""
+    criteria = tuple(Criterion(name, Result.NOT_MEASURED) for name in _FULL_MODEL_CRITERIA)
+    if not screening.states:
+        unscreened = tuple(Criterion(name, Result.NOT_MEASURED) for name in _SCREENING_CRITERIA)
+        return Report(criteria + unscreened, advice=advice)
+    return Report(criteria + screening_criteria(screening, tolerance), advice=advice)
 
 
 def screening_criteria(screening: Screening, tolerance: float) -> tuple[Criterion, ...]:
@@ -213,6 +219,21 @@ class _Judge:
             _percent(MISMATCH),
             f"on the full model, the cost from {self._names[worst]} differs by {_percent(mismatch)} from "
             "controller.value. Do not rely on that value. The gaps tell whether the controls are good.",
+        )
+
+    def resolution(self, rows: range) -> Criterion:
+        finite = [i for i in rows if math.isfinite(self._measurements[i].cost)]
+        worst = max(finite, key=lambda i: self._measurements[i].unresolved, default=None)
+        if worst is None:
+            return Criterion(RESOLVED, Result.NOT_MEASURED, allowed=_percent(MISMATCH))
+        change = self._measurements[worst].unresolved
+        return criterion(
+            RESOLVED,
+            change <= MISMATCH,
+            _percent(change),
+            _percent(MISMATCH),
+            f"finer steps change the cost from {self._names[worst]} by {_percent(change)}. The law was made "
+            "for a model that lacks this, and simulate and assess miss it too.",
         )
 
     def _failing(self, rows: range, fails: Callable[[Measurement], bool]) -> list[int]:

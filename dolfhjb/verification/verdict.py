@@ -17,6 +17,7 @@ from dolfhjb.discrete.snapshots import Snapshots, state_snapshots
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.descent import Descent, Ending, Goal, descend
 from dolfhjb.verification.guide import Guide, value_after
+from dolfhjb.verification.resolution import unresolved_cost
 from dolfhjb.verification.settling import Settling, cost_grows, cost_has_settled, endless_cost, motion
 
 DESCENT = "a descent from its own controls"
@@ -39,11 +40,14 @@ class Trials(NamedTuple):
         The step at which each run begins.
     floors : array
         A gap is relative to the least cost, or to this if it is larger.
+    substeps : array of int
+        Into how many parts the steps of each run are cut, to see that they resolve the model. One skips that.
     """
 
     states: Array
     firsts: Array
     floors: Array
+    substeps: Array
 
 
 class Expectation(NamedTuple):
@@ -84,18 +88,21 @@ class Measurement(NamedTuple):
         The share by which it costs more than the best that was found, which was by ``beaten_by``.
     mismatch : float
         The share by which its cost differs from the law's own value.
+    unresolved : float
+        The share by which finer steps change its cost.
     search : Ending
         How the descent ended. Unless it converged, the gap may be larger.
     """
 
     behaviour: Behaviour
     duration: float
-    cost: float
-    gap: float
-    mismatch: float
-    beaten_by: str
-    search: Ending
     snapshots: Snapshots
+    cost: float = math.inf
+    gap: float = math.inf
+    beaten_by: str = ""
+    mismatch: float = math.inf
+    unresolved: float = 0.0
+    search: Ending = Ending.CONVERGED
 
 
 class Verifier:
@@ -161,12 +168,12 @@ class Verifier:
             duration = len(runs[i].u) * model.dt
             if i not in descents:
                 snapshots = state_snapshots(model, runs[i], self._snapshots)
-                return Measurement(
-                    behaviours[i], duration, math.inf, math.inf, math.inf, "", Ending.CONVERGED, snapshots
-                )
+                return Measurement(behaviours[i], duration, snapshots)
             least = {DESCENT: costs[i] - descents[i].saving}
             least |= {name: found[i] for name, found in baseline_costs.items()}
             winner = min(least, key=least.__getitem__)
+            substeps = int(trials.substeps[i])
+            unresolved = unresolved_cost(model, law, runs[i], substeps) if substeps > 1 else 0.0
             return Measurement(
                 behaviour=behaviours[i],
                 duration=duration,
@@ -174,6 +181,7 @@ class Verifier:
                 gap=float((costs[i] - least[winner]) / max(abs(least[winner]), trials.floors[i])),
                 mismatch=float(abs(costs[i] - values[i]) / max(abs(values[i]), trials.floors[i])),
                 beaten_by=winner,
+                unresolved=unresolved / max(abs(costs[i]), trials.floors[i]),
                 search=descents[i].ending,
                 snapshots=descents[i].snapshots,
             )

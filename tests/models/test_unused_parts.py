@@ -137,3 +137,19 @@ def test_fractional_diffusion(V, diffusivity, patterns):
     }
     model = dolfhjb.FractionalDiffusion(V.mesh, 0.5, actuators=[lambda x: x[0] < 0.3], **settings)
     expect(model, model.state(0), *patterns)
+
+
+@pytest.mark.filterwarnings("error::dolfhjb.DolfhjbWarning")
+def test_an_integrator_with_a_set_point_brings_no_warning():
+    class Follower(dolfhjb.ControlledModel):
+        controls = dolfhjb.Box(-5.0, 5.0)
+        discount = 0.5
+        goal = dolfhjb.Parameter(-0.3, 0.3)
+
+        def rhs(self, y, u, t):
+            return u
+
+        def running_cost(self, y, u, t, goal):
+            return (y[:, 0] - goal) ** 2 + u[:, 0] ** 2
+
+    assert dolfhjb.solve(Follower(), [[1.0]], dt=0.2, horizon=2).converged

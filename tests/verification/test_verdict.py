@@ -41,7 +41,9 @@ def measured(model, factor, baselines=None, stiffening=1.0):
     law = Feedback(Basis(eye, eye, zero, np.ones(2), WHOLE), grid)
     expected = Expectation(cost=1.0, settling_steps=40, length=80)
     verifier = Verifier(FullModel(request.plant, TimeGrid(DT)), request.horizon, expected, TOLERANCE)
-    return verifier.measure(law, baselines or {}, Trials(START[None], np.zeros(1, int), np.array([1e-3])))[0]
+    return verifier.measure(
+        law, baselines or {}, Trials(START[None], np.zeros(1, int), np.array([1e-3]), np.ones(1))
+    )[0]
 
 
 def true_gap(model, factor):
@@ -188,7 +190,9 @@ def test_a_run_goes_on_past_the_horizon_while_the_state_drifts():
     verifier = Verifier(
         FullModel(request.plant, TimeGrid(0.5)), request.horizon, Expectation(1.0, 10, 20), TOLERANCE
     )
-    (found,) = verifier.measure(law, {}, Trials(request.starts, np.zeros(1, int), np.array([1e-3])))
+    (found,) = verifier.measure(
+        law, {}, Trials(request.starts, np.zeros(1, int), np.array([1e-3]), np.ones(1))
+    )
     assert found.behaviour is Behaviour.DIVERGED
     assert found.duration > np.log(100) / 0.03
 
@@ -259,3 +263,22 @@ def test_the_verdict_calls_the_models_own_code_at_every_step_to_the_horizon():
 
     assert dolfhjb.solve(Watched(discount=2.0), START, dt=DT, horizon=30).converged
     assert set(range(300)) <= {int(t / DT) for t in times}
+
+
+@pytest.mark.parametrize(
+    ("load", "is_resolved"),
+    [
+        (lambda t: 20.0 * ((t > 1.01) & (t < 1.04)), False),
+        (lambda t: np.sin(40 * np.pi * t) ** 2, False),
+        (lambda t: 3.0 * ((t > 1.0) & (t < 1.2)), True),
+    ],
+    ids=["pulse within a step", "ripple", "pulse of whole steps"],
+)
+def test_what_happens_between_the_stages_of_a_step_fails_the_law(load, is_resolved):
+    model = Linear([[-0.5]], [[1.0]], discount=0.5)
+    model.time_dependent = True
+    model.rhs = lambda y, u, t: Linear.rhs(model, y, u, t) + load(t)[:, None]
+    if is_resolved:
+        assert dolfhjb.solve(model, [0.3], dt=DT, horizon=3).converged
+    else:
+        assert "Lower dt" in unconverged(model, [0.3])["shortfall"]

@@ -25,6 +25,11 @@ def _advice(work: Workspace, failed: set[str], verdict: Verdict) -> str:
             f"The law is made for rhs, and the model's own step moves the state {apart:.1%} differently. "
             "Make the two agree, or lower dt."
         )
+    if criteria.RESOLVED in failed:
+        return (
+            "Something happens within a step, such as a brief pulse, a fast ripple or a narrow band of cost. "
+            "Lower dt, or put its mean over a step in its place."
+        )
     if not work.solution.lengths.settled:
         return (
             "Even under the best controls found, the cost does not settle: raise discount, or use "

@@ -123,7 +123,8 @@ class FullTrials:
             snapshots=work.reduced.snapshots_per_run(len(states)),
             baseline_margin=0.0 if work.budget.is_thrifty else 2.0,
         )
-        trials = Trials(states, every.firsts, sampler.floors(every))
+        substeps = np.where(np.arange(len(states)) < given, work.budget.substeps, 1)
+        trials = Trials(states, every.firsts, sampler.floors(every), substeps)
         measurements = verifier.measure(solution.feedback, self._baselines(), trials)
         names = [sampler.describe(every, row) for row in range(len(states))]
         for row in chosen[is_outside]:

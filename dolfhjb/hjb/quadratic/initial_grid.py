@@ -102,7 +102,7 @@ class _InitialGrid:
             setting = (length, work.reduced.basis.size)
             if setting == multistarted or not (better := paths.multistart(optima)):
                 return solution
-            log(work.comm, "constant controls lead to a better optimum")
+            log(work.comm, "other guesses lead to a better optimum")
             multistarted = setting
             self._guides = [_law(solution, better, length, 0)]
             self._shorter = []

@@ -58,7 +58,7 @@ class NominalPaths:
         return optima
 
     def multistart(self, optima: list[Optimum]) -> list[Optimum] | None:
-        """Optimise again from constant controls across the box. None if that finds nothing better.
+        """Optimise again from controls across the box. None if that finds nothing better.
 
         A few starts are tried first, and the others only if one of those gains.
         """
@@ -69,7 +69,7 @@ class NominalPaths:
 
         def try_from(rows: Array) -> bool:
             def work(mine: range) -> list[Optimum | None]:
-                return [_portable(self._from_constants(optima[i])) for i in rows[mine]]
+                return [_portable(self._from_other_guesses(optima[i])) for i in rows[mine]]
 
             better = self._split(length, work, len(rows))
             for i, optimum in zip(rows, better, strict=True):
@@ -82,8 +82,8 @@ class NominalPaths:
         try_from(np.setdiff1d(np.arange(len(optima)), first))
         return found
 
-    def _from_constants(self, known: Optimum) -> Optimum | None:
-        """The best optimum from constant controls, if it is clearly better than the known one."""
+    def _from_other_guesses(self, known: Optimum) -> Optimum | None:
+        """The best optimum from constant or pumping controls, if it is clearly better than the known one."""
         integrator = self._integrator
         guesses = self._constant_runs(known.path.y[0], len(known.path.u))
         guesses = sorted((guess for guess in guesses if guess.is_finite), key=lambda guess: guess.total)
@@ -91,6 +91,8 @@ class NominalPaths:
             guesses = [guess for guess in guesses[:1] if guess.total < known.cost]
         elif integrator.size > tuning.MULTISTART_ALL_UP_TO:
             guesses = guesses[: tuning.MULTISTART_GUESSES]
+        else:
+            guesses.append(self._pumping_run(known.path))
         optima = optimise(integrator, guesses, [known.cost] * len(guesses))
         best = min(filter(None, optima), key=lambda optimum: optimum.cost, default=None)
         # Where the known path costs nothing, rounding must not count as a gain.
@@ -102,6 +104,22 @@ class NominalPaths:
         controls = controls_across(bounded(integrator.box, integrator.scales.control))
         runs = integrator.run_affine(np.tile(start, (len(controls), 1)), np.tile(controls, (length, 1, 1)))
         return [run._replace(end=integrator.end) for run in runs]
+
+    def _pumping_run(self, path: Run) -> Run:
+        """From the path's start, with each control at the bound that drives the state from the path's rest.
+
+        That excites any resonance, as in swinging a pendulum up with a motor that is too weak to lift it.
+        """
+        integrator = self._integrator
+        box = bounded(integrator.box, integrator.scales.control)
+        middle = len(path.u) // 2
+        point = (part[[middle]] for part in integrator.points(path))
+        pushes = np.nan_to_num(integrator.system.jacobian(*point)[0, integrator.size :])
+
+        def pump(k: int, runs: Array, z: Array, t: Array) -> Array:
+            return np.where((z - path.y[middle]) @ pushes.T >= 0, box.upper, box.lower)
+
+        return rollout(integrator, pump, path.y[:1], len(path.u))[0]._replace(end=integrator.end)
 
     def _split(self, length: int, work: Callable[[range], list], count: int | None = None) -> list:
         """The results of ``work`` on ``count`` paths of this length, by default one for each start."""

@@ -22,8 +22,8 @@ from dolfhjb.hjb.quadratic.state import SolverState
 from dolfhjb.hjb.quadratic.workspace import Workspace
 from dolfhjb.hjb.record import UNFINISHED, SolveRecord, out_of_time
 from dolfhjb.hjb.request import SolveRequest
-from dolfhjb.verification.criteria import unmeasured_report
-from dolfhjb.verification.report import Report
+from dolfhjb.verification.criteria import RESOLVED, unmeasured_report
+from dolfhjb.verification.report import Report, Result
 
 
 class Exit(Enum):
@@ -32,6 +32,7 @@ class Exit(Enum):
     AIM_MET = "the full model shows nothing more to gain"
     ROUNDS_SPENT = "its rounds are spent"
     ENDLESS_COST = "the cost of the optimal paths does not settle"
+    UNRESOLVED = "dt is too long for the model"
     NO_REMEDY = "nothing that it can change would help"
     TIME_LIMIT = "it reached its time_limit"
 
@@ -129,6 +130,8 @@ class QuadraticSolver:
 
     def _reason_to_stop(self, verdict: Verdict) -> Exit | None:
         work = self.work
+        if any(one.name == RESOLVED and one.result is Result.FAILED for one in verdict.report.criteria):
+            return Exit.UNRESOLVED
         if verdict.excess <= 1 or (verdict.report.passed and work.state.is_finished):
             return Exit.AIM_MET
         if not work.solution.lengths.settled:
@@ -138,7 +141,9 @@ class QuadraticSolver:
         return None
 
     def _unverified(self, advice: str) -> Candidate:
-        return Candidate(self.work.solution, self.work.state, unmeasured_report(advice))
+        work = self.work
+        report = unmeasured_report(work.state.screening(), work.method.tolerance, advice)
+        return Candidate(work.solution, work.state, report)
 
 
 def _require_room(request: SolveRequest) -> None:

@@ -39,7 +39,11 @@ def warn_of_unused_parts(plant: Plant, starts: Array, horizon: float, finite: bo
         search = partial(_ignored, function, parts, _trials(system, starts, horizon, assembled))
         return search() if system.collective else on_root(plant.comm, search)
 
-    missing, steered = ignored(dynamics, system.force, ["y", *np.flatnonzero(box.lower < box.upper).tolist()])
+    def force(y: Array, u: Array, t: Array) -> Array:
+        """Without the parameters, which no control moves."""
+        return system.force(y, u, t)[:, : system.size - len(system.problem.parameters)]
+
+    missing, steered = ignored(dynamics, force, ["y", *np.flatnonzero(box.lower < box.upper).tolist()])
     steered |= bool(forms and forms[dynamics].switched)
     stateless = {dynamics: "y" in missing and not steered, cost: bool(ignored(cost, system.cost, ["y"])[0])}
     stateless[cost] &= not (finite and hasattr(model, "terminal_cost"))
