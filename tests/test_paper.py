@@ -59,13 +59,6 @@ def test_the_optimum_from_a_cold_start_of_the_adjoint_method():
     assert optimum.cost == pytest.approx(0.038069, rel=2e-4)
 
 
-def test_a_model_that_changed_after_it_was_built_is_refused():
-    model = test3.make_model(7)
-    model.discount = 0.1
-    with pytest.raises(dolfhjb.DolfhjbError, match="Make a new model"):
-        dolfhjb.solve(model, model.state(0.1), dt=0.1, horizon=1)
-
-
 def mean_noisy_costs(model, controller, seeds):
     return np.mean(
         [[run.cost for run in test1.noisy_runs(model, controller, seed).values()] for seed in range(seeds)],

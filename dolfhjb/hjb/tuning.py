@@ -94,8 +94,10 @@ OUTSIDE_SPAN = 0.03
 
 #: Constant controls are tried from so many of the starts, and from the others only if one of these gains.
 MULTISTART_PROBES = 4
-#: Above this size of the basis, only so many of the cheapest constant controls are optimised.
-MULTISTART_ALL_UP_TO, MULTISTART_GUESSES = 24, 2
+#: Up to this size of the basis, paths are so cheap that all guesses are optimised.
+MULTISTART_ALL_UP_TO = 6
+#: Above it, only so many of the cheapest are, and only if they cost at most this share more than the optimum.
+MULTISTART_GUESSES, MULTISTART_EXCESS = 3, 2.0
 
 # --- Costly models: nonlinear, with so large a basis that a path takes seconds (``Integrator.is_costly``)
 

@@ -90,6 +90,8 @@ class _InitialGrid:
     def lengthen(self) -> Solution:
         work = self._work
         multistarted = None
+        # A grid that is only made again, in a finer basis, inherits the best optimum that was found.
+        may_be_local = not work.state.has_initial_grid or work.state.least_length > 0
         for _ in range(_MAX_ATTEMPTS):
             paths = NominalPaths(work.reduced, work.comm, work.starts)
             guides = [guide.in_basis(work.reduced.basis) for guide in self._guides]
@@ -100,7 +102,7 @@ class _InitialGrid:
             if not (solution := self._final_solution(paths, optima)):
                 continue
             setting = (length, work.reduced.basis.size)
-            if setting == multistarted or not (better := paths.multistart(optima)):
+            if not may_be_local or setting == multistarted or not (better := paths.multistart(optima)):
                 return solution
             log(work.comm, "other guesses lead to a better optimum")
             multistarted = setting

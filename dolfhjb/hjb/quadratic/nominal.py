@@ -90,7 +90,8 @@ class NominalPaths:
         if integrator.is_costly:
             guesses = [guess for guess in guesses[:1] if guess.total < known.cost]
         elif integrator.size > tuning.MULTISTART_ALL_UP_TO:
-            guesses = guesses[: tuning.MULTISTART_GUESSES]
+            ceiling = known.cost + tuning.MULTISTART_EXCESS * abs(known.cost)
+            guesses = [guess for guess in guesses[: tuning.MULTISTART_GUESSES] if guess.total < ceiling]
         else:
             guesses.append(self._pumping_run(known.path))
         optima = optimise(integrator, guesses, [known.cost] * len(guesses))

@@ -26,6 +26,7 @@ def improve(work: Workspace, verdict: Verdict, is_inherited: bool) -> bool:
     fails_given = any(one.gap > GIVEN_GAP * work.aim or one.mismatch > MISMATCH for one in given)
     if fails_given and is_inherited:
         log(work.comm, "the saved nodes do not suit this model, so new ones are made")
+        work.state.has_initial_grid = False
         build_initial_grid(work, work.solution)
         return True
     if _lengthen_paths(work, verdict):
