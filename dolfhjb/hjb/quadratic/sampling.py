@@ -6,10 +6,10 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.ddp.integrator import Integrator
-from dolfhjb.dynamics.box import bounded
+from dolfhjb.dynamics.box import bounded, controls_across
 from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
 from dolfhjb.hjb import tuning
-from dolfhjb.reduction.basis import Basis
+from dolfhjb.reduction.basis import WHOLE, Basis
 from dolfhjb.reduction.reducer import NEVER_REDUCED
 from dolfhjb.runtime.nodes import Layout
 
@@ -65,6 +65,7 @@ class Sampler:
         self._parameters = integrator.problem.parameters
         self._dt = integrator.dt
         self._system = integrator.system
+        self._positive = positive_entries(integrator, basis, region)
         physical = physical_metric(basis, scales, region.anchors)
         width = diameter(region.anchors @ physical)
         self._physical = physical / (width if width > NEGLIGIBLE else region.extent)
@@ -137,8 +138,15 @@ class Sampler:
     def _inside_domain(self, states: ValidationStates) -> ValidationStates:
         """A state at which the model is not defined, such as a level below zero, is mirrored in its home.
 
-        If the model is not defined there either, the home takes its place.
+        If the model is not defined there either, the home takes its place. An entry that can never become
+        negative, such as a concentration, loses its sign.
         """
+        if self._positive.any():
+            y = self._basis.states(self.coordinates(states))
+            lifts = -2 * np.minimum(y, 0.0) * self._positive
+            states = states._replace(
+                mixes=states.mixes + np.pad(lifts @ self._basis.duals.T, ((0, 0), (len(self._z), 0)))
+            )
         box = bounded(self._system.problem.controls, self._system.scales.control)
         u = np.tile((box.lower + box.upper) / 2, (len(states.firsts), 1))
         for replacements in (2 * states.homes - states.mixes, states.homes):
@@ -201,6 +209,25 @@ class Sampler:
             [np.linalg.norm(directions @ metric, axis=1, keepdims=True) for metric in self._metrics], axis=0
         )
         return directions / np.where(lengths > 1e-6, lengths, np.inf)
+
+
+def positive_entries(integrator: Integrator, basis: Basis, region: Region) -> Array:
+    """Which entries stay at or above zero on the optimal paths, and are not driven below it by any control.
+
+    A reduced basis cannot hold a single entry at zero, so there none is found.
+    """
+    y = basis.states(region.anchors)
+    is_positive = (y >= -NEGLIGIBLE * np.abs(y).max(axis=0)).all(axis=0) & (basis.kind == WHOLE)
+    is_positive[len(is_positive) - len(integrator.problem.parameters) :] = False
+    controls = controls_across(bounded(integrator.box, integrator.scales.control))
+    u = np.tile(controls, (len(y), 1))
+    t = integrator.grid.times(region.steps).repeat(len(controls))
+    for i in np.flatnonzero(is_positive):
+        at_zero = np.where(np.arange(len(is_positive)) == i, 0.0, y)
+        z = basis.coordinates(at_zero).repeat(len(controls), axis=0)
+        rates = integrator.system.force(z, u, t) @ basis.vectors[:, i]
+        is_positive[i] = not (integrator.dt * rates < -NEGLIGIBLE * np.abs(y[:, i]).max()).any()
+    return is_positive
 
 
 def physical_metric(basis: Basis, scales: Scales, anchors: Array) -> Array:
