@@ -93,8 +93,8 @@ for folder in filter(os.path.isdir, sys.path):
 require_compiler() {
     local compiler=${CC:-cc}
     command -v "${compiler%% *}" >/dev/null && return
-    [[ -z ${CC:-} ]] || fail "dolfinx compiles forms with a C compiler, and CC=$CC is not one."
-    say "dolfinx compiles forms with a C compiler, and none was found"
+    [[ -z ${CC:-} ]] || fail "dolfhjb and dolfinx need a C compiler, and CC=$CC is not one."
+    say "dolfhjb and dolfinx need a C compiler, and none was found"
     apt_install gcc libc6-dev
 }
 

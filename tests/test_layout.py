@@ -16,7 +16,7 @@ PACKAGE = Path(dolfhjb.__file__).parent
 # A layer may import those before it, and within itself.
 LAYERS = [
     {"errors", "_support"},
-    {"trajectory"},
+    {"trajectory", "kernels"},
     *(
         {name}
         for name in [
@@ -87,7 +87,11 @@ def test_the_verdict_knows_nothing_of_the_solver():
 
 def test_the_runtime_needs_numpy_and_numba_alone():
     used = set().union(*(reached(module) for module in FILES if module.startswith("dolfhjb.runtime.")))
-    assert {name.split(".")[0] for name in used} - sys.stdlib_module_names == {"dolfhjb", "numba", "numpy"}
+    assert {name.split(".")[0] for name in used} - sys.stdlib_module_names == {
+        "dolfhjb",
+        "numba",
+        "numpy",
+    }
 
 
 def test_dolfinx_is_met_in_fem_and_io_alone():

@@ -14,7 +14,7 @@ _AT_REST = 1e-3  # of the sizes. A Jacobian that is off by this share changes th
 
 
 class Expansion(NamedTuple):
-    """Derivatives by x = (z, u), in the form that ``riccati`` takes.
+    """Derivatives by x = (z, u), in the form that ``kernels/riccati.h`` takes.
 
     ``hessians`` are those of the cost alone, and ``curvatures`` add the second-order dynamics term. They cost
     much and vary slowly, so several steps share one, unless they depend on time itself. A linear-quadratic

@@ -6,7 +6,6 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.deadline import NEVER, Deadline
-from dolfhjb._support.jit import kernel
 from dolfhjb._support.parallel import SerialComm
 from dolfhjb._support.partition import Partition
 from dolfhjb.ddp.end_cost import EndCost
@@ -16,6 +15,7 @@ from dolfhjb.discrete.rollout import Outcome, Run, rollout
 from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.system import Points, ReducedSystem
+from dolfhjb.kernels.library import kernels
 
 _MAX_HALVINGS = 10
 #: From this size on, a nonlinear reduced model that cannot be compiled takes seconds for each path.
@@ -105,12 +105,6 @@ class Integrator(DiscreteModel):
 
     def to_go(self, costs: Array, after: float) -> Array:
         """The discounted sum of ``costs`` and ``after``, from each step on."""
-        return _discounted_sums(costs, after, self.decay)
-
-
-@kernel
-def _discounted_sums(costs: Array, after: float, decay: float) -> Array:
-    sums = np.empty(len(costs))
-    for k in range(len(costs) - 1, -1, -1):
-        sums[k] = after = costs[k] + decay * after
-    return sums
+        sums = np.empty(len(costs))
+        kernels.discounted_sums(costs, after, self.decay, sums)
+        return sums

@@ -9,23 +9,20 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.dense_products import add, fill
-from dolfhjb._support.jit import inner_kernel, kernel
 from dolfhjb.ddp.expansion import Expansion
-from dolfhjb.ddp.riccati import sweep_hessians, sweep_vectors
 from dolfhjb.dynamics.box import Box
+from dolfhjb.kernels.library import Struct, kernels
 
-_FIRST_BARRIER, _LAST_BARRIER = 1e-1, 1e-7  # relative to the mean cost of a step
 _NEAR_BOUND = 1e-3  # of a control's range
 _FAR_BOUND = 1e6  # times a control's size, which stands for an infinite bound
 _MAX_ITERATIONS = 50
 _SPARE_STEPS = 16
-# How the iterations end.
+# How the iterations end, as in kernels/interior_point.h.
 _SOLVED, _OUT_OF_ITERATIONS, _NOT_CONVEX = range(3)
 
 
 class Sweep(NamedTuple):
-    """The results of ``riccati.sweep_hessians``."""
+    """The results of ``sweep_hessians`` in ``kernels/riccati.h``."""
 
     hessians: Array
     rows: Array
@@ -69,9 +66,19 @@ class Subproblem:
         """None if the problem is not convex."""
         sweep = into or self._empty_sweep()
         sweep.hessians[-1] = end_hessian
-        held = barrier + self._held
-        return (
-            sweep if sweep_hessians(self._expansion.jacobians, hessians, held, self._decay, *sweep) else None
+        is_convex = kernels.sweep_hessians(self._riccati(hessians, sweep), barrier + self._held)
+        return sweep if is_convex else None
+
+    def _riccati(self, hessians: Array, sweep: Sweep) -> Struct:
+        return Struct(
+            "riccati",
+            jacobians=self._expansion.jacobians,
+            hessians=hessians,
+            decay=self._decay,
+            values=sweep.hessians,
+            rows=sweep.rows,
+            factors=sweep.factors,
+            gains=sweep.gains,
         )
 
     def _empty_sweep(self) -> Sweep:
@@ -86,9 +93,7 @@ class Subproblem:
         sweep.hessians[-1] = end_hessian
 
         def broken_bounds() -> Array:
-            sweep_vectors(
-                expansion.jacobians, expansion.gradients, push, self._decay, *sweep[2:], costates, x
-            )
+            kernels.sweep_vectors(self._riccati(hessians, sweep), expansion.gradients, push, costates, x)
             return ~((-self._room[0] <= x[:-1, r:]) & (x[:-1, r:] <= self._room[1])).all(axis=1)
 
         bound = np.flatnonzero((self._room <= _NEAR_BOUND * self._range).any(axis=(0, 2)))
@@ -111,9 +116,10 @@ class Subproblem:
         control_cost = (np.abs(hessians[0].diagonal()[self._r :]) * ranges[0] ** 2).max()
         scale = np.abs(expansion.costs).mean() + 1e-9 * control_cost or 1.0
         du = np.clip(0.0, 0.05 * ranges - room[0], room[1] - 0.05 * ranges)
-        problem = (expansion.jacobians, expansion.gradients, hessians, self._held, self._decay)
-        slack, out, work = room + np.stack([du, -du]), (x, costates, barrier, push), np.empty((8, *du.shape))
-        status = _mehrotra(problem, scale, du, slack, tuple(sweep), out, work, _MAX_ITERATIONS)
+        du = np.ascontiguousarray(du)
+        slacks = np.ascontiguousarray(room + np.stack([du, -du]))
+        problem = (self._riccati(hessians, sweep), expansion.gradients, self._held, scale)
+        status = kernels.mehrotra(*problem, _MAX_ITERATIONS, du, slacks, x, costates, barrier, push)
         return status if np.isfinite(x).all() else _NOT_CONVEX
 
     def _change(
@@ -125,97 +131,13 @@ class Subproblem:
         costates = costates + (sweep.hessians @ x[:, :r, None])[..., 0]
         curved = _products(hessians, x[:-1])
         costs = expansion.costs + ((expansion.gradients + curved / 2) * x[:-1]).sum(axis=1)
-        carried = _products(np.ascontiguousarray(expansion.jacobians[:, r:]), costates[1 : steps + 1])
+        carried = _products(expansion.jacobians[:, r:], costates[1 : steps + 1])
         slopes = (expansion.gradients + curved)[:, r:] + self._decay * carried
         return Change(x, costs, costates, slopes, sweep, barrier, is_optimal=status == _SOLVED)
 
 
-@kernel
-def _mehrotra(
-    problem: tuple,
-    scale: float,
-    du: Array,
-    slack: Array,
-    sweep: tuple,
-    out: tuple,
-    work: Array,
-    iterations: int,
-) -> int:
-    """Iterate from the change ``du`` with its ``slack``, of the lower bounds and then of the upper.
-
-    It fills in ``sweep``, and x, the costates and the barrier's curvature and slope. It returns how the
-    iterations ended.
-    """
-    (jacobians, gradients, hessians, held, decay), (x, costates, barrier, push) = problem, out
-    values, rows, factors, gains = sweep
-    multiplier, target, slack_step, multiplier_step = work[:2], work[2:4], work[4:6], work[6:8]
-    (steps, m), r, infeasibility = du.shape, gains.shape[2], 1.0
-    for i in range(slack.size):
-        multiplier.flat[i] = _FIRST_BARRIER * scale / slack.flat[i]
-    for _ in range(iterations):
-        for k in range(steps):
-            for a in range(m):
-                barrier[k, a] = multiplier[0, k, a] / slack[0, k, a] + multiplier[1, k, a] / slack[1, k, a]
-                push[k, a] = barrier[k, a] + held[a]
-        if not sweep_hessians(jacobians, hessians, push, decay, values, rows, factors, gains):
-            return _NOT_CONVEX
-        gap = _mean_product(slack, multiplier, 0.0, slack, multiplier)
-        is_last = gap < 2 * _LAST_BARRIER * scale and infeasibility < 1e-4
-        fill(target, gap if is_last else 0.0)
-        for is_corrector in (False, True):
-            for k in range(steps):
-                for a in range(m):
-                    pull = target[1, k, a] / slack[1, k, a] - target[0, k, a] / slack[0, k, a]
-                    push[k, a] = pull - barrier[k, a] * du[k, a]
-            sweep_vectors(jacobians, gradients, push, decay, factors, gains, costates, x)
-            if is_last:
-                return _SOLVED
-            for k in range(steps):
-                for a in range(m):
-                    slack_step[0, k, a], slack_step[1, k, a] = x[k, r + a] - du[k, a], du[k, a] - x[k, r + a]
-            length = _multiplier_steps(target, slack, multiplier, slack_step, multiplier_step)
-            length = min(1.0, length * (0.995 if is_corrector else 1.0))
-            predicted = _mean_product(slack, multiplier, length, slack_step, multiplier_step)
-            for i in range(0 if is_corrector else slack.size):
-                second_order = length * slack_step.flat[i] * multiplier_step.flat[i]
-                target.flat[i] = max(gap * (predicted / gap) ** 3, _LAST_BARRIER * scale) - second_order
-        add(du, length, slack_step[0])
-        add(slack, length, slack_step)
-        add(multiplier, length, multiplier_step)
-        infeasibility *= 1 - length
-    return _OUT_OF_ITERATIONS
-
-
-@inner_kernel
-def _mean_product(
-    slack: Array, multiplier: Array, length: float, slack_step: Array, multiplier_step: Array
-) -> float:
-    total = 0.0
-    for i in range(slack.size):
-        total += (slack.flat[i] + length * slack_step.flat[i]) * (
-            multiplier.flat[i] + length * multiplier_step.flat[i]
-        )
-    return total / slack.size
-
-
-@inner_kernel
-def _multiplier_steps(target: Array, slack: Array, multiplier: Array, slack_step: Array, out: Array) -> float:
-    """Newton's steps towards slack * multiplier = target. Return how far both stay positive."""
-    fastest = 1e-300
-    for i in range(slack.size):
-        pull = target.flat[i] - multiplier.flat[i] * slack_step.flat[i]
-        out.flat[i] = pull / slack.flat[i] - multiplier.flat[i]
-        fastest = max(fastest, -slack_step.flat[i] / slack.flat[i], -out.flat[i] / multiplier.flat[i])
-    return 1 / fastest
-
-
-@kernel
 def _products(matrices: Array, vectors: Array) -> Array:
     """Each vector times the matrix of its stretch."""
-    products = np.zeros((len(vectors), matrices.shape[1]))
-    for k in range(len(vectors)):
-        matrix = matrices[k * len(matrices) // len(vectors)]
-        for i in range(matrix.shape[0]):
-            for j in range(matrix.shape[1]):
-                products[k, i] += matrix[i, j] * vectors[k, j]
+    products = np.empty((len(vectors), matrices.shape[1]))
+    kernels.stretch_products(matrices, vectors, products)
     return products

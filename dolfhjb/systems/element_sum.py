@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.jit import kernel
 from dolfhjb._support.parallel import Comm
+from dolfhjb.kernels.library import kernels
 from dolfhjb.systems.products import multiplier
 
 _ENTRIES_PER_CHUNK = 100_000  # keeps a chunk's temporaries in cache
@@ -205,19 +205,11 @@ def _used_columns(matrix: Any) -> Array:
     return np.asarray(abs(matrix).sum(axis=0)).ravel() != 0
 
 
-@kernel
 def _times_trial(blocks: Array, trial: Array) -> Array:
     """``blocks @ trial`` with the batch as the last axis but one. NumPy is slow at such tiny products."""
-    count, elements, outputs, inputs = blocks.shape
-    result = np.zeros((elements, outputs, count, trial.shape[2]))
-    for element in range(elements):
-        for output in range(outputs):
-            for row in range(count):
-                total = result[element, output, row]
-                for i in range(inputs):
-                    factor, vector = blocks[row, element, output, i], trial[element, i]
-                    for j in range(len(total)):
-                        total[j] += factor * vector[j]
+    count, elements, outputs, _ = blocks.shape
+    result = np.empty((elements, outputs, count, trial.shape[2]))
+    kernels.multiply_element_blocks(blocks, trial, result)
     return result
 
 

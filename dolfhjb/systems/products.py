@@ -7,11 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.dense_products import add_vector_matrix
-from dolfhjb._support.jit import kernel
+from dolfhjb.kernels.library import kernels
 
 _FEW_ROWS, _LARGE = 6, 100_000  # for these, BLAS takes longer to pack the matrix than to multiply
-_BLOCK = 16
 
 
 def multiplier(matrix: Any) -> Callable[[Array], Array]:
@@ -26,9 +24,7 @@ def multiplier(matrix: Any) -> Callable[[Array], Array]:
     dense = np.ascontiguousarray(matrix)
     if dense.size < _LARGE:
         return lambda rows: rows.dot(dense)
-    return lambda rows: (
-        _by_blocks(np.array(rows, order="C"), dense) if 1 < len(rows) <= _FEW_ROWS else rows.dot(dense)
-    )
+    return lambda rows: _by_blocks(rows, dense) if 1 < len(rows) <= _FEW_ROWS else rows.dot(dense)
 
 
 def transposed_multiplier(matrix: Any) -> Callable[[Array], Array]:
@@ -43,11 +39,7 @@ def sparse_products(matrix: Any, rows: Array) -> Array:
     return np.array([matrix @ row for row in rows]) if 0 < len(rows) <= _FEW_ROWS else (matrix @ rows.T).T
 
 
-@kernel
 def _by_blocks(rows: Array, matrix: Array) -> Array:
-    """Each block of the matrix is read from memory once, and from the cache for the other rows."""
-    result = np.zeros((len(rows), matrix.shape[1]))
-    for first in range(0, len(matrix), _BLOCK):
-        for i in range(len(rows)):
-            add_vector_matrix(result[i], rows[i, first : first + _BLOCK], matrix[first : first + _BLOCK])
+    result = np.empty((len(rows), matrix.shape[1]))
+    kernels.multiply_by_blocks(rows, matrix, result)
     return result

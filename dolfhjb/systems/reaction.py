@@ -8,9 +8,9 @@ from numpy.polynomial import Polynomial
 
 from dolfhjb._support.arguments import Array, real_array
 from dolfhjb._support.callbacks import first_call, require_arguments
-from dolfhjb._support.jit import kernel
 from dolfhjb._support.parallel import Comm
 from dolfhjb.errors import InputError
+from dolfhjb.kernels.library import kernels
 from dolfhjb.systems.tracing.recorder import TraceError
 from dolfhjb.systems.tracing.structure import polynomial
 from dolfhjb.systems.tracing.trace import entries_of, trace
@@ -73,7 +73,9 @@ class Reaction:
         return self
 
     def _polynomial(self, derivative: int, x: Array) -> Array:
-        return _horner(self._derivatives[derivative], x.ravel()).reshape(x.shape)
+        values = np.empty(x.size)
+        kernels.horner(self._derivatives[derivative], x.ravel(), values)
+        return values.reshape(x.shape)
 
     def _around(self, x: Array, step: Array) -> Array:
         """F(x + step), or F(x) where that leaves the domain of F, as for a root near zero."""
@@ -99,12 +101,3 @@ def _traced_polynomial(function: Callable[[Any], Any]) -> Polynomial | None:
     except TraceError:  # it fails again in the reduced model, which logs the cause
         return None
     return polynomial(recorder, entries[0])
-
-
-@kernel
-def _horner(coefficients: Array, x: Array) -> Array:
-    result = np.full(len(x), coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        for i in range(len(x)):
-            result[i] = result[i] * x[i] + coefficient
-    return result

@@ -16,10 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.small_matrices import box_minimum
 from dolfhjb.discrete.adjoint import Sensitivity
 from dolfhjb.discrete.rollout import Outcome, Run, rollout
 from dolfhjb.discrete.snapshots import Snapshots
+from dolfhjb.kernels.library import kernels
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.guide import Guide, LocalValue, Tracking, closed_loop_adjoint
 
@@ -214,5 +214,5 @@ class _Search:
         above = self._model.box.upper - self.run.u
         change = np.empty(gradients.shape)
         for k, hessian in enumerate(self.tracking.hessians):
-            box_minimum(hessian, gradients[k], below[k], above[k], change[k])
+            kernels.box_minimum(hessian, gradients[k], below[k], above[k], change[k])
         return change

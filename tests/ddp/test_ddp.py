@@ -12,11 +12,11 @@ from dolfhjb.ddp.descent import optimise
 from dolfhjb.ddp.expansion import Expansion
 from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.ddp.interior_point import Subproblem
-from dolfhjb.ddp.riccati import sweep_hessians, sweep_vectors
 from dolfhjb.discrete.quadratic import Quadratic
 from dolfhjb.discrete.rollout import constant_law, rollout
 from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.system import ControlSetting, Points, ReducedSystem
+from dolfhjb.kernels.library import Struct, kernels
 
 pytestmark = pytest.mark.serial
 
@@ -68,12 +68,14 @@ def riccati_sweep(stages, barrier, push):
     (_, m), r = barrier.shape, len(stages.end_costate)
     values, costates = (np.array([end] * (STEPS + 1)) for end in (stages.end_hessian, stages.end_costate))
     rows, factors, gains = (np.empty((STEPS, m, width)) for width in (r + m, m, r))
-    if not sweep_hessians(
-        stages.jacobians, stages.hessians, barrier, stages.decay, values, rows, factors, gains
-    ):
+    results = {"values": values, "rows": rows, "factors": factors, "gains": gains}
+    sweep = Struct(
+        "riccati", jacobians=stages.jacobians, hessians=stages.hessians, decay=stages.decay, **results
+    )
+    if not kernels.sweep_hessians(sweep, barrier):
         return None
     x = np.zeros((STEPS + 1, r + m))
-    sweep_vectors(stages.jacobians, stages.gradients, push, stages.decay, factors, gains, costates, x)
+    kernels.sweep_vectors(sweep, stages.gradients, push, costates, x)
     return values, costates, gains, x
 
 

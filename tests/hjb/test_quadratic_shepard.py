@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from problems import ChebyshevBurgers, ClosedForm, Linear, PeriodicTracking, Tracking, heat
 
 import dolfhjb
-from dolfhjb._support.small_matrices import box_minimum
+from dolfhjb.kernels.library import kernels
 
 seeded = settings(max_examples=50, derandomize=True, deadline=None, database=None)
 
@@ -28,7 +28,7 @@ def test_the_box_minimum_equals_bounded_least_squares(size, seed):
     root, goal = generator.standard_normal((size + 2, size)), 3 * generator.standard_normal(size + 2)
     lower, u = generator.uniform(-1, 0.3, size), np.empty(size)
     upper = lower + generator.uniform(0.1, 2, size)
-    box_minimum(root.T @ root, -root.T @ goal, lower, upper, u)
+    kernels.box_minimum(root.T @ root, -root.T @ goal, lower, upper, u)
     assert u == pytest.approx(scipy.optimize.lsq_linear(root, goal, (lower, upper), "bvls").x, abs=1e-8)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.jit import kernel
 from dolfhjb.ddp.descent import Optimum
 from dolfhjb.hjb import tuning
+from dolfhjb.kernels.library import kernels
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
 
 
@@ -29,7 +29,8 @@ def thinned(grid: NodeGrid | None, nodes: Nodes, layout: Layout, typical: float)
         squares = grid.distances(nodes.state, times) ** 2
         surprising = np.abs(grid.values(nodes.state, times)[0] - nodes.value) > errors
         new = (squares > near) & (surprising | (squares > far))
-    return nodes.take(_needed(nodes.state @ layout.metric, *nodes[1:5], near, far, errors, layout.cycle, new))
+    kernels.thin_path(nodes.state @ layout.metric, *nodes[1:5], near, far, errors, layout.cycle, new)
+    return nodes.take(new)
 
 
 def joined(grid: NodeGrid, nodes: Nodes) -> NodeGrid:
@@ -55,34 +56,3 @@ def _undercuts(grid: NodeGrid, nodes: Nodes) -> Array:
     saving = nodes.value[beaten] - grid.values(nodes.state[beaten], times[beaten])[0]
     beaten[beaten] = saving > margin[beaten] + 2 * squares[beaten]
     return beaten
-
-
-@kernel
-def _needed(
-    keys: Array,
-    states: Array,
-    values: Array,
-    costates: Array,
-    hessians: Array,
-    near: Array,
-    far: Array,
-    errors: Array,
-    cycle: int,
-    keep: Array,
-) -> Array:
-    """Strike from ``keep`` the steps that the last one kept on their time level makes needless."""
-    last_kept = np.full(cycle, -1)
-    for k in range(len(keys) if cycle else 0):
-        last = last_kept[k % cycle]
-        if keep[k] and last >= 0:
-            square, predicted = 0.0, values[last]
-            for i in range(keys.shape[1]):
-                square += (keys[k, i] - keys[last, i]) ** 2
-                slope = costates[last, i]
-                for j in range(keys.shape[1]):
-                    slope += hessians[last, i, j] * (states[k, j] - states[last, j]) / 2
-                predicted += slope * (states[k, i] - states[last, i])
-            keep[k] = square > near[k] and (square > far[k] or abs(predicted - values[k]) > errors[k])
-        if keep[k]:
-            last_kept[k % cycle] = k
-    return keep

@@ -1,0 +1,1 @@
+"""Turns the headers of the kernels into a Python extension. It needs the standard library alone."""

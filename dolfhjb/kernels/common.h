@@ -1,0 +1,64 @@
+/* Conventions of all kernels.
+ *
+ * They are C99, allocate nothing, and need libm alone. Matrices are stored by rows. A state z has r entries, a
+ * control u has m, and w or x is the two in a row. NaN has a meaning, so do not compile with -ffast-math.
+ *
+ * The binding for Python is generated from what is marked as public:
+ *
+ * - A comment comes right before the declaration. Each of its lines "Requires: <C expression>" is checked.
+ *   In a struct's, `self` points to the struct.
+ * - A comment after each array begins with its shape in brackets, which is checked too.
+ * - Python does not pass a size that is an extent of an array, nor an array whose name ends in "work".
+ * - A function's opening brace has a line of its own.
+ */
+#ifndef DOLFHJB_KERNELS_COMMON
+#define DOLFHJB_KERNELS_COMMON
+
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+/* All functions are static, so that several exported laws can be linked together. None needs all of them. */
+#ifdef __GNUC__
+#define KERNEL static __attribute__((unused))
+#else
+#define KERNEL static
+#endif
+#define PUBLIC KERNEL
+#define PUBLIC_STRUCT typedef struct
+
+/* These three return their first argument if either is NaN. */
+KERNEL double larger(double a, double b)
+{
+    return b > a ? b : a;
+}
+
+KERNEL double smaller(double a, double b)
+{
+    return b < a ? b : a;
+}
+
+KERNEL double clip(double value, double lower, double upper)
+{
+    return smaller(larger(value, lower), upper);
+}
+
+KERNEL long larger_count(long a, long b)
+{
+    return b > a ? b : a;
+}
+
+KERNEL long smaller_count(long a, long b)
+{
+    return b < a ? b : a;
+}
+
+/* Cut `count` entries off the front of a workspace. */
+KERNEL double *reserve(double **work, long count)
+{
+    double *part = *work;
+    *work += count;
+    return part;
+}
+
+#endif
