@@ -91,6 +91,7 @@ def test_the_runtime_needs_numpy_and_numba_alone():
         "dolfhjb",
         "numba",
         "numpy",
+        "scipy",
     }
 
 

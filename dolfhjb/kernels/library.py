@@ -35,6 +35,9 @@ class Struct:
         self.fields = fields
         self.handle = getattr(kernels, type_name)(fields)
 
+    def replaced(self, **changes: Any) -> "Struct":
+        return Struct(self.type_name, **(self.fields | changes))
+
     def __getstate__(self) -> tuple[str, dict[str, Any]]:
         return self.type_name, self.fields
 
@@ -80,7 +83,7 @@ def _best_variant() -> str:
 
 
 def _current_library() -> Path:
-    """The library that matches the sources. It is built if there is none, as in a fresh or edited checkout."""
+    """The library that matches the sources. It is built if there is none, as in an edited checkout."""
     variant = _best_variant()
     library = SOURCES / library_name(variant)
     if library.exists():

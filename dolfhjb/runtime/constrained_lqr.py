@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.box import Box
-from dolfhjb.runtime.active_set import nearest_in_box
+from dolfhjb.kernels.library import Struct, kernels
 
 
 class FreeOptimum(NamedTuple):
@@ -47,8 +47,7 @@ class ConstrainedLqr:
     def __init__(self, free: FreeOptimum, box: Box, decay: float, dt: float, cycle: int) -> None:
         self.free, self._dt, self._cycle, self._box = free, dt, cycle, box
         (m, r), self._steps = free.gain.shape, len(free.control) - len(free.state) + 1
-        self._scale = np.repeat(np.sqrt(decay) ** np.arange(self._steps), m)
-        self._bounds = [np.tile(bound, self._steps) * self._scale for bound in (box.lower, box.upper)]
+        scales = np.repeat(np.sqrt(decay) ** np.arange(self._steps), m)
         push = np.sqrt(decay) * free.jacobian[r:].T
         loop, gains = np.sqrt(decay) * free.jacobian[:r].T + push @ free.gain, [free.gain]
         for _ in range(self._steps - 1):
@@ -61,21 +60,24 @@ class ConstrainedLqr:
         self._compliance = answer @ answer.T
         for k in range(m, len(answer), m):
             self._compliance[k : k + m, m:] += self._compliance[k - m : k, :-m]
-
-    def arrays(self) -> dict[str, Array]:
-        """All that ``controls`` reads, by its names in ``c/controller.c``."""
-        parts = self.free.state, self.free.control, self._scale, self._gains, *self._bounds
-        names = ("states", "controls", "scales", "gains", "lower", "upper")
-        return {"compliance": self._compliance} | {
-            f"plan_{n}": part for n, part in zip(names, parts, strict=True)
-        }
+        #: For ``kernels/constrained_lqr.h``.
+        self.struct = Struct(
+            "constrained_lqr",
+            states=free.state,
+            controls=free.control,
+            scales=scales,
+            gains=self._gains,
+            compliance=self._compliance,
+            lower=np.tile(box.lower, self._steps) * scales,
+            upper=np.tile(box.upper, self._steps) * scales,
+            dt=dt,
+            cycle=cycle,
+        )
 
     def controls(self, z: Array, t: Array) -> Array:
-        m, u = len(self._box), np.zeros((len(z), len(self._box)))
-        for row, (state, time) in enumerate(zip(z, t, strict=True)):
-            for level, share in self._levels(time):
-                u[row] += share * self._plan(state, level).controls[:m]
-        return self._box.clip(u)
+        u = np.empty((len(z), len(self._box)))
+        kernels.planned_controls(self.struct, z, t, u)
+        return u
 
     def values(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The value and the costate."""
@@ -112,18 +114,15 @@ class ConstrainedLqr:
 
     def _levels(self, t: float) -> list[tuple[int, float]]:
         """The time levels around ``t``, with their shares."""
-        count = len(self.free.state)
-        position = (
-            0.0 if count == 1 else t / self._dt % self._cycle if self._cycle else max(t / self._dt, 0.0)
-        )
-        earlier = int(position + 1e-6)
-        shares = [1.0] if position - earlier <= 1e-6 else [1 + earlier - position, position - earlier]
+        levels = np.empty(2, int)
+        shares = np.empty(2)
+        kernels.find_levels(t, self._dt, self._cycle, len(self.free.state), levels, shares)
         return [
-            ((earlier + i) % count if self._cycle else min(earlier + i, count - 1), share)
-            for i, share in enumerate(shares)
+            (level, share) for level, share in zip(levels.tolist(), shares.tolist(), strict=True) if share > 0
         ]
 
     def _plan(self, z: Array, level: int) -> _Plan:
-        departure = z - self.free.state[level]
-        free = self.free.control[level : level + self._steps].ravel() * self._scale + self._gains @ departure
-        return _Plan(level, departure, free, *nearest_in_box(self._compliance, free, *self._bounds))
+        free, controls, multipliers = np.empty((3, len(self._gains)))
+        active = np.empty(len(self._gains), int)
+        count = kernels.make_plan(self.struct, z, level, free, controls, active, multipliers)
+        return _Plan(level, z - self.free.state[level], free, controls, active[:count], multipliers[:count])

@@ -1,4 +1,4 @@
-"""Write a law as C99: its constants and data, followed by the algorithm in ``c/controller.c``."""
+"""Write a law as C99: the kernels that it needs, its constants and data, and the interface in ``c/``."""
 
 import re
 from pathlib import Path
@@ -6,16 +6,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfhjb._support.arguments import Array
 from dolfhjb._support.files import as_path, replacing
+from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.parameters import Parameters
 from dolfhjb.errors import InputError
-from dolfhjb.runtime import node_tree
-from dolfhjb.runtime.kalman import FARTHEST_PARAMETER, Estimator
+from dolfhjb.kernels.library import Struct, kernels
+from dolfhjb.runtime.c_source import Definitions, joined_kernels, literal
+from dolfhjb.runtime.kalman import Estimator
+from dolfhjb.runtime.node_tree import LEAF
 from dolfhjb.runtime.nodes import NodeGrid
 
 #: A gap between two calls may hold so many steps.
 MOST_STEPS = 10_000
+# Those of C, and those that common C libraries include from them. A header of the same name would hide one.
+_SYSTEM_HEADERS = re.compile(
+    "assert|complex|ctype|errno|fenv|float|inttypes|iso646|limits|locale|math|setjmp|signal|stdalign|stdarg|"
+    "stdatomic|stdbit|stdbool|stdckdint|stddef|stdint|stdio|stdlib|stdnoreturn|string|tgmath|threads|time|"
+    "uchar|wchar|wctype|alloca|endian|features|newlib|pthread|sched|strings|unistd",
+    re.IGNORECASE,
+)
 _STATUSES = {
     "OK": (0, "all is well"),
     "OUTSIDE": (1, "the state or a parameter is far from those solved for. u is in the box, but may be poor"),
@@ -56,11 +65,10 @@ int {prefix}_step({prefix}_state *s, const double *input, double t, const double
 
 
 class StateLaw(NamedTuple):
-    """A row of ``projection`` holds a dual vector and its offset. A state's square may be ``longest``."""
+    """A law that is given the state. ``projection`` is the struct of ``kernels/projection.h``."""
 
     grid: NodeGrid
-    projection: Array
-    longest: float
+    projection: Struct
     parameters: Parameters
     dt: float
     #: The last time that may be asked about, if there is one.
@@ -68,117 +76,116 @@ class StateLaw(NamedTuple):
 
 
 def export_c(law: StateLaw, estimator: Estimator | None, folder: Any, prefix: Any) -> int:
-    """Return the bytes of its data. The prefix is the one text of the user's that becomes code."""
+    """Return the bytes of its data."""
+    _check_prefix(prefix)
+    data = Definitions()
+    constants: dict[str, Any] = {
+        "STATE": f"{prefix}_state",
+        "RESET": f"{prefix}_reset",
+        "STEP": f"{prefix}_step",
+    }
+    constants |= {status: f"{prefix.upper()}_STATUS_{status}" for status in _STATUSES}
+    tree = _compact_tree(law)
+    constants |= _add_law(data, law, tree)
+    headers = ["constrained_lqr.h", "shepard.h"] if law.grid.exact else ["blend.h"]
+    kalman = None
+    if estimator:
+        kalman = estimator.struct(len(law.parameters))
+        data.add("estimator", kalman)
+        data.add("prior_mean", estimator.mean)
+        data.add("prior_covariance", estimator.covariance)
+        data.add("to_controller", estimator.to_controller)
+        headers.append("kalman.h")
+    else:
+        data.add("to_coordinates", law.projection)
+        headers.append("projection.h")
+    interfaces = ["law.c", "output_feedback.c" if estimator else "state_feedback.c"]
+    source = [
+        f'#include "{prefix}.h"\n',
+        "#define KERNELS_SINGLE_HESSIANS\n" if tree.fields["hessians"].dtype == np.float32 else "",
+        joined_kernels(headers),
+        "".join(f"#define {name} {literal(value)}\n" for name, value in constants.items()),
+        *data.texts,
+        *((Path(__file__).parent / "c" / name).read_text() for name in interfaces),
+    ]
+    for suffix, text in (("h", _header(prefix, law, kalman)), ("c", "\n".join(source))):
+        with replacing(as_path(folder) / f"{prefix}.{suffix}") as stream:
+            stream.write(text.encode("ascii"))
+    return data.bytes
+
+
+def _check_prefix(prefix: Any) -> None:
+    """It is the one text of the user's that becomes code."""
     if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", prefix)):
         raise InputError(
             "prefix must be a letter and up to 39 more letters, digits or underscores, but is "
             f"{prefix!r:.60}."
         )
-    sizes, data = _of_law(law)
-    if estimator:
-        more_sizes, more_data = _of_estimator(estimator, len(law.parameters))
-        sizes, data = sizes | more_sizes, data | more_data
-    else:
-        sizes, data = sizes | {"READINGS": 0, "LONGEST": law.longest}, data | {"projection": law.projection}
-    names = {"STATE": f"{prefix}_state", "RESET": f"{prefix}_reset", "STEP": f"{prefix}_step"}
-    names |= {status: f"{prefix.upper()}_STATUS_{status}" for status in _STATUSES}
-    source = [
-        f'#include "{prefix}.h"\n\n#include <math.h>\n',
-        *(f"#define {name} {_literal(value)}" for name, value in (names | sizes).items()),
-        *(_definition(name, array) for name, array in data.items()),
-        "\n" + (Path(__file__).parent / "c" / "controller.c").read_text(),
-    ]
-    for suffix, text in (("h", _header(prefix, law, sizes)), ("c", "\n".join(source))):
-        with replacing(as_path(folder) / f"{prefix}.{suffix}") as stream:
-            stream.write(text.encode("ascii"))
-    return sum(array.nbytes for array in data.values())
+    if _SYSTEM_HEADERS.fullmatch(prefix):
+        raise InputError(
+            f"With the prefix {prefix!r}, the law's header would hide the system's <{prefix.lower()}.h>. "
+            f"Choose another, such as '{prefix}_law'."
+        )
 
 
-def _of_law(law: StateLaw) -> tuple[dict[str, Any], dict[str, Array]]:
-    grid, parameters = law.grid, law.parameters
-    (keys, states, hessians, offsets, boxes, metric, dt, cycle), laws = grid.packed[:2]
-    if law.horizon is not None:  # later nodes served the solver alone
-        offsets = offsets[: int(law.horizon / dt + 1e-3) + 3]
-    count = offsets[-1]
-    sizes = {
-        **{"D": law.projection.shape[1] - 1 - len(parameters), "M": len(grid.box), "R": grid.size},
-        **{"PARAMETERS": len(parameters), "DT": law.dt, "GRID_DT": dt, "CYCLE": cycle},
-        **{
-            "LIMITED": int(law.horizon is not None),
-            "HORIZON": law.horizon or 0.0,
-            "RADIUS": grid.layout.radius,
-        },
-        **{"LEVELS": len(offsets) - 1, "AXES": boxes.shape[-1], "LEAF": node_tree.LEAF},
-        **{"TREE_DEPTH": node_tree.MAX_DEPTH, "PLANNED": 0, "CENTRES": 0},
-    }
-    is_tree = np.diff(offsets).max() > node_tree.LEAF
-    data = {
-        **{"lower": grid.box.lower, "upper": grid.box.upper, "metric": metric.T, "level_offsets": offsets},
-        **{"parameter_middles": parameters.middles, "parameter_radii": parameters.radii},
-        **{"node_keys": keys[:count], "boxes": boxes[: count // (node_tree.LEAF // 2) + 1 if is_tree else 1]},
+def _add_law(data: Definitions, law: StateLaw, tree: Struct) -> dict[str, Any]:
+    """Add the data that ``c/law.c`` reads, and return its constants."""
+    grid = law.grid
+    data.add("idle_control", idle_control(grid.box))
+    data.add("parameter_middles", law.parameters.middles)
+    data.add("parameter_radii", law.parameters.radii)
+    constants = {
+        "COORDINATES": grid.size,
+        "CONTROLS": len(grid.box),
+        "PARAMETERS": len(law.parameters),
+        "RADIUS": grid.layout.radius,
+        "FIRST_TIME": -np.inf if law.horizon is None else -1e-6 * law.dt,
+        "LAST_TIME": np.inf if law.horizon is None else law.horizon + 1e-3 * law.dt,
+        "MOST_STEPS": MOST_STEPS,
+        "IS_EXACT": grid.exact is not None,
     }
     if grid.exact:
-        planned = grid.exact.arrays()
-        return sizes | {
-            "PLANNED": len(planned["compliance"]),
-            "PLAN_LEVELS": len(planned["plan_states"]),
-        }, data | planned
-    triangles, numbers = np.unique(
-        hessians[:count, np.tri(grid.size, dtype=bool)], axis=0, return_inverse=True
-    )
+        exact = grid.exact.struct
+        data.add("exact_law", exact)
+        data.add("marked_region", tree)
+        work = max(kernels.constrained_lqr_work(exact), 2 * grid.size)
+        return constants | {"LAW_WORK": work, "PLANNED": exact.fields["planned"]}
+    assert grid.blend
+    blend = grid.blend.replaced(tree=tree, models=grid.blend.fields["models"][: tree.fields["nodes"]])
+    data.add("blended_law", blend)
+    return constants | {"LAW_WORK": kernels.blend_work(blend)}
+
+
+def _compact_tree(law: StateLaw) -> Struct:
+    """Without the nodes after the horizon, which served the solver alone, and with each Hessian once."""
+    fields = law.grid.tree.fields
+    offsets = fields["offsets"]
+    if law.horizon is not None:
+        offsets = offsets[: int(law.horizon / fields["dt"] + 1e-3) + 3]
+    count = offsets[-1]
+    box_count = count // (LEAF // 2) + 1 if np.diff(offsets).max() > LEAF else 0
+    hessians, numbers = np.unique(fields["hessians"][:count], axis=0, return_inverse=True)
     with np.errstate(over="ignore"):
-        short = triangles.astype(np.float32)
-    data |= {
-        "hessians": short if (short == triangles).all() else triangles,
-        "node_hessian_numbers": numbers.ravel(),
-    }
-    data |= {"node_states": states[:count], "node_laws": laws[:count]}
-    if trend := grid.trend:
-        sizes["CENTRES"] = trend.centres.shape[1]
-        data |= {"trend_metric": trend.metric.T, "trend_centres": trend.centres.T}
-        data["trend_weights"] = np.moveaxis(trend.weights, 2, 0)
-    return sizes, data
+        single = hessians.astype(np.float32)
+    return law.grid.tree.replaced(
+        offsets=offsets,
+        keys=fields["keys"][:count],
+        boxes=fields["boxes"][:box_count],
+        states=fields["states"][:count],
+        hessian_numbers=numbers.ravel(),
+        hessians=single if (single == hessians).all() else hessians,
+    )
 
 
-def _of_estimator(estimator: Estimator, parameters: int) -> tuple[dict[str, Any], dict[str, Array]]:
-    n, dynamics, d = len(estimator.mean), estimator.dynamics, len(estimator.origin) - parameters
-    sizes: dict[str, Any] = {
-        **{"N": n, "READINGS": len(estimator.variances), "SUBSTEPS": estimator.substeps},
-        **{"CLOCKS": dynamics.table.shape[1] - n, "INSTRUCTIONS": len(dynamics.instructions)},
-        **{"MOST_STEPS": MOST_STEPS, "FARTHEST_PARAMETER": FARTHEST_PARAMETER},
-    }
-    data = {
-        **{
-            "process": estimator.process,
-            "variances": estimator.variances,
-            "to_controller": estimator.to_controller.T,
-        },
-        **{"prior_mean": estimator.mean, "prior_covariance": estimator.covariance},
-        "parameter_offsets": estimator.origin[d:],
-        "parameter_units": estimator.vectors[n - parameters :, d:].diagonal(),
-    }
-    for name, part in (("dynamics", dynamics), ("sensors", estimator.sensors)):
-        data |= {f"{name}_{field}": getattr(part, field) for field in ("matrix", "table", "timing")}
-        data |= {f"{name}_hessians": part.hessians} if part.hessians.size else {}
-        sizes[f"{name.upper()}_ROWS"] = len(part.table)
-        sizes[f"{name.upper()}_HESSIANS"] = f"{name}_hessians" if part.hessians.size else 0
-    if len(dynamics.instructions):
-        sizes |= {"SLOTS": len(dynamics.slots), "VARYING": dynamics.varying}
-        sizes |= {"INPUTS": dynamics.trial.shape[1], "RESULTS": dynamics.test.shape[1]}
-        data |= {"program_slots": dynamics.slots, "program_instructions": dynamics.instructions.astype(int)}
-        data |= {"program_trial": dynamics.trial.T, "program_test": dynamics.test.T}
-    return sizes, data
-
-
-def _header(prefix: str, law: StateLaw, sizes: dict[str, Any]) -> str:
+def _header(prefix: str, law: StateLaw, kalman: Struct | None) -> str:
     upper, fields = prefix.upper(), ["char unused;"]
     counts = {
-        "INPUT": sizes["READINGS"] or sizes["D"],
-        "CONTROL": sizes["M"],
-        "PARAMETER": sizes["PARAMETERS"],
+        "INPUT": kalman.fields["readings"] if kalman else law.projection.fields["d"] - len(law.parameters),
+        "CONTROL": len(law.grid.box),
+        "PARAMETER": len(law.parameters),
     }
     defines = [f"#define {upper}_{name}_COUNT {count}" for name, count in counts.items()]
-    defines += [f"#define {upper}_PERIOD {_literal(law.dt)}", ""]
+    defines += [f"#define {upper}_PERIOD {literal(law.dt)}", ""]
     defines += [
         f"#define {upper}_STATUS_{name} ({code}) /* {text} */" for name, (code, text) in _STATUSES.items()
     ]
@@ -187,30 +194,17 @@ def _header(prefix: str, law: StateLaw, sizes: dict[str, Any]) -> str:
             f"/* parameters[{i}] is {re.sub(r'[^A-Za-z0-9_]', '_', name)}, from {ends[0]} to {ends[1]} */"
         )
     inputs = "input is the state. parameters may be null if there are none."
-    if n := sizes.get("N"):
+    if kalman:
+        n = kalman.fields["n"]
         inputs = "input holds the readings, with NaN for a missing one.\n"
         inputs += " * A parameter that is NaN is estimated, as all are if parameters is null."
         fields = [
-            f"double parameters[{sizes['PARAMETERS'] + 1}]; /* as last told or estimated */",
-            f"double w[{n + sizes['M']}], covariance[{n * n}], work[5][{n * n}], time;",
-            *(
-                [f"double slots[{sizes['SLOTS']}], tangents[{sizes['VARYING'] * n}];"]
-                if "SLOTS" in sizes
-                else []
-            ),
+            f"double parameters[{len(law.parameters) + 1}]; /* as last told or estimated */",
+            f"double w[{n + len(law.grid.box)}]; /* the estimate, and then the last control */",
+            f"double covariance[{n * n}];",
+            f"double work[{kernels.kalman_work(kalman)}];",
+            "double time;",
             "int has_begun;",
         ]
     lines = "\n".join(f"    {field}" for field in fields)
     return _HEADER.format(prefix=prefix, upper=upper, defines="\n".join(defines), fields=lines, inputs=inputs)
-
-
-def _definition(name: str, array: Array) -> str:
-    kind = {"f8": "double", "f4": "float"}.get(array.dtype.str[1:], "long")
-    entries = [_literal(entry) for entry in array.ravel().tolist()] or ["0"]
-    rows = (", ".join(entries[first : first + 4]) for first in range(0, len(entries), 4))
-    return f"\nstatic const {kind} {name}[] = {{\n    " + ",\n    ".join(rows) + "\n};"
-
-
-def _literal(value: Any) -> str:
-    """A float comes back from its text exactly."""
-    return str(value).replace("inf", "HUGE_VAL") if isinstance(value, float) else str(value)

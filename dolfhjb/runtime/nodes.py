@@ -6,10 +6,14 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.box import Box
-from dolfhjb.runtime.blending import blend_controls, blend_values, blend_weights
+from dolfhjb.kernels.library import Struct, kernels
 from dolfhjb.runtime.constrained_lqr import ConstrainedLqr
-from dolfhjb.runtime.node_tree import Index, build_tree
+from dolfhjb.runtime.node_tree import build_tree
 from dolfhjb.runtime.trend import Trend
+
+#: What ``kernels.project_and_blend`` returns.
+NEAR_NODES, FAR_FROM_NODES, DOUBTFUL_ENTRIES = range(3)
+_BLENDED_NODES = 8  # as in kernels/shepard.h
 
 
 class Nodes(NamedTuple):
@@ -83,32 +87,43 @@ class NodeGrid:
         self.exact = exact
         levels, keys = layout.levels(nodes.step), nodes.state @ layout.metric
         order, offsets, boxes = build_tree(keys, levels)
-        self.nodes, self.layout, self.box = nodes.take(order), layout, box
-        self._index: Index = (
-            keys[order],
-            self.nodes.state,
-            np.empty((0, 0, 0)) if exact else self.nodes.hessian,
-            offsets,
-            boxes,
-            layout.metric,
-            layout.dt,
-            layout.cycle,
+        self.nodes = Nodes(*map(np.ascontiguousarray, nodes.take(order)))
+        self.layout = layout
+        self.box = box
+        self.trend = trend
+        curved = self.nodes.take(slice(0)) if exact else self.nodes
+        #: The structs of ``kernels/node_tree.h`` and ``kernels/blend.h``. An exact law has no blend.
+        self.tree = Struct(
+            "node_tree",
+            metric=layout.metric,
+            keys=keys[order],
+            offsets=offsets,
+            boxes=boxes,
+            states=curved.state,
+            hessian_numbers=np.arange(len(curved.state)),
+            hessians=curved.hessian.reshape(-1, self.size**2).take(np.flatnonzero(np.tri(self.size)), axis=1),
+            dt=layout.dt,
+            cycle=layout.cycle,
         )
-        nodes, self.trend = self.nodes, trend
-        laws = [
-            nodes.control_hessian,
-            nodes.slope[..., None],
-            nodes.coupling,
-            nodes.slope[..., None],
-            nodes.far_coupling,
-        ]
-        if trend:
+        self.blend = None if exact else self._blend()
+
+    def _blend(self) -> Struct:
+        nodes = self.nodes
+        trend = self.trend or Trend.none()
+        slope = nodes.slope[..., None]
+        models = [nodes.control_hessian, slope, nodes.coupling, slope, nodes.far_coupling]
+        if trend.centres.shape[1] > 0:
             values, slopes = trend.with_slopes(nodes.state)
-            laws += [-values[..., None], -slopes]
-        self._laws = np.concatenate(laws, axis=2)
-        self._trend = tuple(trend or Trend.none(self.size, len(box)))
-        #: The last arguments of ``blend_controls``.
-        self.packed = (self._index, self._laws, self._trend, np.array([box.lower, box.upper]), layout.radius)
+            models += [-values[..., None], -slopes]
+        return Struct(
+            "node_blend",
+            tree=self.tree,
+            trend=Struct("control_trend", **trend._asdict()),
+            models=np.concatenate(models, axis=2),
+            lower=self.box.lower,
+            upper=self.box.upper,
+            radius=self.layout.radius,
+        )
 
     def with_trend(self, trend: Trend) -> "NodeGrid":
         return NodeGrid(self.nodes, self.layout, self.box, trend=trend)
@@ -119,23 +134,31 @@ class NodeGrid:
 
     def controls(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The controls, and the distances to the nearest node."""
-        answer = blend_controls(z, t, *self.packed)
-        return self.exact.controls(z, t) if self.exact else answer[:, 1:], answer[:, 0]
+        if self.exact:
+            return self.exact.controls(z, t), self.distances(z, t)
+        u = np.empty((len(z), len(self.box)))
+        distances = np.empty(len(z))
+        kernels.blend_controls(self.blend, z, t, u, distances)
+        return u, distances
 
     def distances(self, z: Array, t: Array) -> Array:
-        return blend_weights(z, t, self._index)[2]
+        return self._weights(z, t)[2]
 
     def values(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The value and the costate."""
         if self.exact:
             return self.exact.values(z, t)
-        return blend_values(z, t, self._index, self.nodes.value, self.nodes.costate)
+        nodes = self.nodes
+        values = np.empty(len(z))
+        costates = np.empty(z.shape)
+        kernels.blend_values(self.tree, nodes.value, nodes.costate, nodes.hessian, z, t, values, costates)
+        return values, costates
 
     def hessian(self, z: Array, t: float) -> Array:
         """The value's, at one state."""
         if self.exact:
             return self.exact.hessian(z, t)
-        return self._blended(z[None].copy(), np.array([t]), self.nodes.hessian)[0][0]
+        return self._blended(z[None], np.array([t]), self.nodes.hessian)[0][0]
 
     def control_models(self, z: Array, t: Array) -> tuple[Array, ...]:
         """The control Hessians and the couplings."""
@@ -143,6 +166,14 @@ class NodeGrid:
             return self.exact.control_models(z, t)
         return self._blended(z, t, self.nodes.control_hessian, self.nodes.coupling)
 
+    def _weights(self, z: Array, t: Array) -> tuple[Array, Array, Array]:
+        """The nodes that are blended at each state, their weights, and the distance to the nearest."""
+        chosen = np.empty((len(z), _BLENDED_NODES), int)
+        weights = np.empty(chosen.shape)
+        distances = np.empty(len(z))
+        kernels.blend_weights(self.tree, z, t, chosen, weights, distances)
+        return chosen, weights, distances
+
     def _blended(self, z: Array, t: Array, *parts: Array) -> tuple[Array, ...]:
-        chosen, weights, _ = blend_weights(z, t, self._index)
+        chosen, weights, _ = self._weights(z, t)
         return tuple(np.einsum("nk,nk...->n...", weights, part[chosen]) for part in parts)

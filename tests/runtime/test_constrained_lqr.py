@@ -7,7 +7,7 @@ from exact_optimum import SampledProblem
 from seeded_problems import LinearQuadratic
 
 import dolfhjb
-from dolfhjb.runtime.active_set import nearest_in_box
+from dolfhjb.kernels.library import kernels
 from dolfhjb.runtime.constrained_lqr import ConstrainedLqr, FreeOptimum
 
 pytestmark = pytest.mark.serial
@@ -21,6 +21,13 @@ STATES = np.array([[1.2, 0.3], [-0.4, 0.7], [0.15, -0.1], [0.01, 0.0]])
 
 def sampled(a=A, b=B, q=Q):
     return SampledProblem(a, b, q, R, dt=DT, discount=DISCOUNT, lower=BOX.lower, upper=BOX.upper)
+
+
+def nearest_in_box(compliance, free, lower, upper):
+    u, multipliers = np.empty((2, len(free)))
+    active = np.empty(len(free), int)
+    count = kernels.nearest_in_box(compliance, free, lower, upper, u, active, multipliers)
+    return u, active[:count], multipliers[:count]
 
 
 def box_problem(seed, size):

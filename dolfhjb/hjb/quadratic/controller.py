@@ -16,16 +16,15 @@ from dolfhjb.hjb.quadratic.solver import QuadraticSolver
 from dolfhjb.hjb.quadratic.state import SolverState
 from dolfhjb.hjb.record import SolveRecord
 from dolfhjb.hjb.request import SavedRequest, SolveRequest
+from dolfhjb.kernels.library import Struct, kernels
 from dolfhjb.reduction.basis import KINDS, Basis
-from dolfhjb.runtime.blending import blend_one_control, projected
 from dolfhjb.runtime.constrained_lqr import ConstrainedLqr, FreeOptimum
 from dolfhjb.runtime.export import StateLaw
-from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
+from dolfhjb.runtime.nodes import DOUBTFUL_ENTRIES, FAR_FROM_NODES, Layout, NodeGrid, Nodes
 from dolfhjb.runtime.trend import Trend
 from dolfhjb.verification.guide import LocalValue
 
 _CACHED_ENTRIES = 1_000_000
-_SURELY_VALID = 1e100  # a state with a smaller square passes every check of its entries
 
 
 class QuadraticController(Controller):
@@ -35,37 +34,44 @@ class QuadraticController(Controller):
         super().__init__(request, record)
         self._solution, self._grid, self._projector = solution, solution.grid, solution.basis.duals.T
         self._offset = solution.basis.origin @ self._projector
-        self._projection, self._control_count = None, len(self._grid.box)
+        self._control_count = len(self._grid.box)
         if self._projector.size > _CACHED_ENTRIES:  # reading it then takes most of a call's time
             self._projector = np.asfortranarray(self._projector, np.float32)
-            self._offset = projected(solution.basis.origin[None].copy(), self._projector.T)[0]
-        elif not self._grid.exact:
-            self._projection = np.ascontiguousarray(np.column_stack([self._projector.T, self._offset]))
+            self._offset = self._projected(solution.basis.origin[None])[0]
         # The projection cannot see a state that is far off in directions outside the basis. Its length can.
         vectors = np.vstack([solution.basis.vectors, solution.basis.origin])
         states = np.column_stack([self._grid.nodes.state, np.ones(len(self._grid.nodes.step))])
         self._longest = 9 * float(((states @ (vectors @ vectors.T)) * states).sum(axis=1).max()) or np.inf
+        is_quick = self._projector.dtype == float and not self._grid.exact
+        self._projection = self._state_projection() if is_quick else None
+
+    def _state_projection(self) -> Struct:
+        duals = np.ascontiguousarray(self._projector.T, float)
+        return Struct("state_projection", duals=duals, offset=self._offset, longest=self._longest)
+
+    def _projected(self, y: Array) -> Array:
+        if self._projector.dtype == float:
+            return y @ self._projector
+        z = np.empty((len(y), self._grid.size))
+        kernels.project_by_single(y, self._projector.T, z)
+        return z
 
     def _answer(self, y: Array, t: Array, with_value: bool = False) -> tuple[Array, Array, Array]:
-        is_short = self._projector.dtype == np.float32
-        z = (projected(y, self._projector.T) if is_short else y @ self._projector) - self._offset
+        z = self._projected(y) - self._offset
         u, distance = self._grid.controls(z, t)
         outside = (distance > self._grid.layout.radius) | (np.einsum("ij,ij->i", y, y) > self._longest)
         return u, self._grid.values(z, t)[0] if with_value else distance, outside
 
     def _quick_answer(self, y: Array, t: float) -> tuple[Array, bool] | None:
-        if self._projection is None or not y.flags.carray:
+        if self._projection is None:
             return None
-        u, grid = np.empty(self._control_count), self._grid
-        distance, square = blend_one_control(y, t, u, self._projection, grid.packed)
-        return (
-            (u, distance > grid.layout.radius or square > self._longest) if square < _SURELY_VALID else None
-        )
+        u = np.empty(self._control_count)
+        place = kernels.project_and_blend(self._projection, self._grid.blend, y, t, u)
+        return None if place == DOUBTFUL_ENTRIES else (u, place == FAR_FROM_NODES)
 
     def _state_law(self) -> StateLaw:
-        projection = np.column_stack([self._projector.T, self._offset])
         horizon = self.horizon if self._limited else None
-        return StateLaw(self._grid, projection, self._longest, self._parameters, self.dt, horizon)
+        return StateLaw(self._grid, self._state_projection(), self._parameters, self.dt, horizon)
 
     def _local_value(self, y: Array, t: float) -> LocalValue:
         return self._solution.feedback.local_value(y, t)

@@ -56,6 +56,7 @@ def build(folder: Path, variant: str, more_flags: Sequence[str] = ()) -> Path:
         result = subprocess.run(command, capture_output=True, text=True)
         if result.returncode != 0:
             raise BuildError(f"The kernels of dolfhjb did not compile with {compiler[0]}:\n{result.stderr}")
+        sys.stderr.write(result.stderr)  # warnings
         draft.replace(library)
     for earlier in folder.glob(f"kernels-{variant}-*{sysconfig.get_config_var('EXT_SUFFIX')}"):
         if earlier != library:

@@ -1,0 +1,67 @@
+"""The text of C source: the kernels' headers joined into one file, and definitions of constant data."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from dolfhjb._support.arguments import Array
+from dolfhjb.kernels.binding.build import SOURCES
+from dolfhjb.kernels.library import Struct
+
+_C_TYPES = {"f8": "double", "f4": "float", "i8": "long", "i4": "long", "u4": "uint32_t"}
+_ENTRIES_PER_LINE = 4
+
+
+def joined_kernels(names: list[str]) -> str:
+    """These headers and all that they include, each once and after those that it needs."""
+    include = re.compile(r'^#include "(.*)"\n', re.MULTILINE)
+    texts: dict[str, str] = {}
+
+    def add(name: str) -> None:
+        if name not in texts:
+            text = (SOURCES / name).read_text()
+            for needed in include.findall(text):
+                add(needed)
+            texts[name] = include.sub("", text)
+
+    for name in names:
+        add(name)
+    return "\n".join(texts.values())
+
+
+class Definitions:
+    """Static constants, with the bytes that their arrays take."""
+
+    def __init__(self) -> None:
+        self.texts: list[str] = []
+        self.bytes = 0
+
+    def add(self, name: str, value: Array | Struct) -> None:
+        """A struct comes after the arrays and the structs that it points to."""
+        if isinstance(value, Struct):
+            fields = "".join(
+                f"    .{key} = {self._field(f'{name}_{key}', part)},\n" for key, part in value.fields.items()
+            )
+            self.texts.append(f"static const {value.type_name} {name} = {{\n{fields}}};\n")
+            return
+        entries = [literal(entry) for entry in value.ravel().tolist()] or ["0"]
+        starts = range(0, len(entries), _ENTRIES_PER_LINE)
+        rows = ",\n    ".join(", ".join(entries[first : first + _ENTRIES_PER_LINE]) for first in starts)
+        self.texts.append(f"static const {_C_TYPES[value.dtype.str[1:]]} {name}[] = {{\n    {rows}\n}};\n")
+        self.bytes += value.nbytes
+
+    def _field(self, name: str, value: Any) -> str:
+        if not isinstance(value, np.ndarray | Struct):
+            return literal(value)
+        self.add(name, value)
+        return f"&{name}" if isinstance(value, Struct) else name
+
+
+def literal(value: Any) -> str:
+    """A float comes back from its text exactly."""
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float):
+        return str(value).replace("inf", "HUGE_VAL").replace("nan", "NAN")
+    return str(value)
