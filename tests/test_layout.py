@@ -85,14 +85,9 @@ def test_the_verdict_knows_nothing_of_the_solver():
     assert not [name for name in used if name.startswith(("dolfhjb.hjb", "dolfhjb.reduction", "dolfhjb.ddp"))]
 
 
-def test_the_runtime_needs_numpy_and_numba_alone():
+def test_the_runtime_needs_numpy_and_scipy_alone():
     used = set().union(*(reached(module) for module in FILES if module.startswith("dolfhjb.runtime.")))
-    assert {name.split(".")[0] for name in used} - sys.stdlib_module_names == {
-        "dolfhjb",
-        "numba",
-        "numpy",
-        "scipy",
-    }
+    assert {name.split(".")[0] for name in used} - sys.stdlib_module_names == {"dolfhjb", "numpy", "scipy"}
 
 
 def test_dolfinx_is_met_in_fem_and_io_alone():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb.dynamics.compiled.program import Program
 from dolfhjb.kernels.library import Struct, kernels
 
 
@@ -42,8 +43,7 @@ class ReducedMap(NamedTuple):
         size, outputs = self.matrix.shape
         first_time, spacing, repeats = self.timing.tolist()
         is_affine = len(self.instructions) == 0
-        terms = Struct(
-            "program",
+        terms = Program(
             matrix=self.matrix,
             trial=np.zeros((size, 0)) if is_affine else self.trial,
             test=np.zeros((outputs, 0)) if is_affine else self.test,
@@ -55,4 +55,4 @@ class ReducedMap(NamedTuple):
             "time_table", rows=self.table, first_time=first_time, spacing=spacing, repeats=bool(repeats)
         )
         hessians = self.hessians if self.hessians.size else np.zeros((0, 0, outputs))
-        return Struct("reduced_map", terms=terms, table=table, hessians=hessians)
+        return Struct("reduced_map", terms=terms.struct(), table=table, hessians=hessians)

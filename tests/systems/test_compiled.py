@@ -14,6 +14,7 @@ from dolfhjb.discrete.compiled.stepper import CompiledStepper
 from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.dynamics.system import Points
 from dolfhjb.fem import compat
+from dolfhjb.kernels.library import Struct
 from dolfhjb.models.plant import plant_of
 from dolfhjb.reduction.basis import WHOLE, Basis
 from dolfhjb.reduction.projection import project
@@ -113,6 +114,18 @@ def test_other_code_is_called_as_it_is_and_the_log_says_why(caplog):
         assert "Model.rhs is not traced" in message
         assert "fft is not known" in message
         assert "test_compiled.py, line" in message
+
+
+def test_a_table_of_data_takes_the_place_of_the_callback():
+    system, points = projected(array_model(lambda y, u, t: t[:, None] * np.sin(y) + t[:, None]), 4)
+    rows = np.array([system.programs.data(t) for t in np.arange(0, 0.5, 1e-3)])
+    table = Struct("time_table", rows=rows, first_time=0.0, spacing=1e-3, repeats=False)
+    tabled = CompiledStepper(system, system.scales, 0.05, 10, table)
+    expected = Stepper(system, system.scales).step(*points, 0.05)
+    assert tabled.step(*points, 0.05).end == pytest.approx(expected.end, abs=1e-7)
+    assert tabled.step(*points, 0.05).cost() == pytest.approx(expected.cost(), rel=1e-6)
+    for t in (1e308, -1e308, np.inf, np.nan):
+        assert np.isfinite(tabled.step(points.y, points.u, np.full(6, t), 0.05).end).all()
 
 
 def test_an_error_in_the_data_passes_through_compiled_steps():

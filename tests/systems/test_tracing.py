@@ -2,7 +2,6 @@
 
 import copy
 
-import numba
 import numpy as np
 import pytest
 import scipy.interpolate
@@ -11,7 +10,8 @@ import scipy.sparse
 import scipy.special
 from numpy import zeros
 
-from dolfhjb.dynamics.compiled import program as kernels
+from dolfhjb.dynamics.compiled.program import Programs, constant_table
+from dolfhjb.kernels.library import kernels
 from dolfhjb.systems.tracing.listing import clock_atoms, program_of
 from dolfhjb.systems.tracing.recorder import TraceError
 from dolfhjb.systems.tracing.trace import entries_of, trace
@@ -24,15 +24,6 @@ SPARSE = scipy.sparse.csr_matrix(np.triu(MATRIX))
 KNOTS, LOADS = [0.0, 1.0, 1.2, 1.4, 9.0], [0.0, 0.0, 6.0, 0.0, 1.0]
 TABLE = scipy.interpolate.interp1d(KNOTS, LOADS)
 SPLINE = scipy.interpolate.CubicSpline(KNOTS, LOADS)
-
-
-@numba.njit
-def expand(program, w, clock, value, gradient, hessian, room):
-    kernels.run(program, w, clock)
-    kernels.add_value(value, program, w)
-    kernels.add_pullback(gradient, program, np.ones(1))
-    kernels.find_tangents(room[0], program)
-    kernels.add_curvature(hessian, program, room[0], room[1])
 
 
 def scalar(function):
@@ -53,11 +44,13 @@ def traced(function):
 
     def at(y, t=0.0):
         clock = recorder.clock.at(t)
-        value, gradient, hessian = offset @ clock, np.zeros(SIZE), np.zeros((SIZE, SIZE))
         given = clock[[recorder.clock.places[atom] for atom in timed]]
-        room = np.zeros((2, program.varying, SIZE))
-        expand(program, np.array(y, float), given, value, gradient, hessian, room)
-        return value[0], gradient, hessian
+        data = np.concatenate([np.zeros(1 + SIZE), offset @ clock, given])
+        as_cost = Programs(program, program, np.zeros((SIZE, SIZE)), None, False).struct(constant_table(data))
+        gradient = np.empty(SIZE)
+        hessian = np.empty((SIZE, SIZE))
+        value = kernels.expand_running_cost(as_cost, np.array(y, float), t, gradient, hessian)
+        return value, gradient, hessian
 
     return at
 

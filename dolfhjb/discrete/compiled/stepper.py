@@ -1,31 +1,31 @@
-"""Steps of a traced system, taken by compiled kernels."""
+"""Steps of a traced system, taken by the kernels."""
 
 import ctypes
+import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.discrete.compiled.derivatives import expand_steps, pull_back
-from dolfhjb.discrete.compiled.model import DataCache
-from dolfhjb.discrete.compiled.steps import Schemes, StepControl, Tape, follow_schedules
-from dolfhjb.discrete.krogstad import MATRICES
-from dolfhjb.discrete.stepping import DEEPEST_HALVING, SHORT_SUBSTEPS
-from dolfhjb.dynamics.scales import Scales
+from dolfhjb.discrete import schemes, stepping, stiffness
+from dolfhjb.discrete.schemes import ExponentialScheme
+from dolfhjb.dynamics.compiled.program import constant_table
+from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
 from dolfhjb.dynamics.system import Points, ReducedSystem
+from dolfhjb.kernels.library import Callback, Struct, kernels
 
 _ROWS_PER_STEP = 9  # so that the stages of a step that is halved twice all have rows of their own
 _CACHED_ENTRIES = 8_000_000
-NO_GAINS = np.empty((0, 0, 0, 0))
 
 
 class CompiledStep:
     """Like ``stepping.Step``. The kernel for gradients takes the step anew, so it is taken only on demand."""
 
     def __init__(self, stepper: "CompiledStepper", start: Points, slack: float) -> None:
-        self._stepper, self._start, self._slack = stepper, start, slack
+        self._stepper = stepper
+        self._start = start
+        self._slack = slack
         self._result: tuple[Array, Array] | None = None
 
     @property
@@ -38,8 +38,9 @@ class CompiledStep:
     def _taken(self) -> tuple[Array, Array]:
         if self._result is None:
             y, u, t = self._start
+            no_gains = np.empty((1, *u.shape, 0))
             z, _, costs = self._stepper.follow(
-                y, t, np.ones(len(t), int), u[None], NO_GAINS, slack=self._slack
+                y, t, np.ones(len(t), int), u[None], no_gains, slack=self._slack
             )
             self._result = z[1], costs[0]
         return self._result
@@ -49,52 +50,63 @@ class CompiledStep:
 
 
 class CompiledStepper:
-    """Takes steps of one length, with the results of ``stepping.Stepper``. The system must have programs.
+    """Takes steps of one length, with the results of ``stepping.Stepper``.
 
-    ``linear`` is the matrix that steps treat exactly, if it is not the system's own linear part.
+    Parameters
+    ----------
+    system : ReducedSystem
+        It must have programs.
+    scales, max_halvings
+        As for ``stepping.Stepper``.
+    dt : float
+        The length of a step.
+    table : Struct, optional
+        A ``time_table`` of ``Programs.data``. With it, the kernels never call Python.
     """
 
     def __init__(
-        self, system: ReducedSystem, scales: Scales, dt: float, max_halvings: int, linear: Array | None = None
+        self, system: ReducedSystem, scales: Scales, dt: float, max_halvings: int, table: Struct | None = None
     ) -> None:
-        assert system.programs
-        self.dynamics, self._dt, self._programs = system, dt, system.programs
-        force, cost, hessian, data, varies = system.programs
-        size, r = force.matrix.shape
-        first = data(0.0)
-        # Once the short substeps are used up, one more of each length may be due.
-        most = 2**max_halvings + SHORT_SUBSTEPS + DEEPEST_HALVING + 1
-        rows = _CACHED_ENTRIES // (len(first) + 30) if varies else 1
-        self._data = _DataSource(data, np.full(rows, np.nan), np.empty((rows, len(first))))
-        self._data.rows[0] = first
-        self._callback = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_double)(self._data.load)
-        address, fields = ctypes.cast(self._callback, ctypes.c_void_p).value, np.arange(r)
-        for entries in scales.fields or ():
-            fields[entries] = fields[entries][0]
-        cache = DataCache(self._data.times, self._data.rows, varies * _ROWS_PER_STEP / dt, address or 0)
-        control = StepControl(
-            scales.state, fields, not system.affine, max_halvings, np.empty((7, r)), np.empty((8, 1, r))
-        )
-        schemes = Schemes(
-            matrices=np.empty((DEEPEST_HALVING + 2, MATRICES, r, r)),
-            formed=np.zeros(DEEPEST_HALVING + 1, bool),
-            default=_plain(system.linear_part().apply(np.eye(r)) if linear is None else linear),
-            work=np.empty((5, r, r)),
-            jacobian=np.empty((size, r)),
-            tangents=np.empty((force.varying, size)),
-        )
-        tape = Tape(np.empty((most, 5, 1, r)), np.empty((most, 2)), np.empty((most, 2), np.int64))
-        model = (
-            tuple(force),
-            tuple(cost),
-            hessian,
-            tuple(cache),
-            dt,
-            system.problem.discount,
-            np.empty((3, size)),
-        )
-        self._parts = (model, tuple(control), tuple(schemes), tuple(tape))
+        programs = system.programs
+        assert programs
+        size, r = programs.force.matrix.shape
+        self.dynamics = system
+        self._dt = dt
         self._unbounded = np.outer([-np.inf, np.inf], np.ones(size - r))
+        self._lock = threading.Lock()  # the struct holds the workspace
+
+        first_row = programs.data(0.0)
+        self._load: Callback | None = None
+        cache = {}
+        if table is None and programs.varies:
+            rows = np.empty((_CACHED_ENTRIES // (len(first_row) + 30), len(first_row)))
+
+            def load(row: int, t: float) -> None:
+                rows[row] = programs.data(t)
+
+            self._load = Callback(load, ctypes.c_long, ctypes.c_double)
+            times = np.full(len(rows), np.nan)
+            cache = {
+                "load": self._load,
+                "cache_times": times,
+                "cache_rows": rows,
+                "cache_rate": _ROWS_PER_STEP / dt,
+            }
+
+        fields = np.arange(r)
+        for entries in scales.fields or ():
+            fields[entries] = fields[entries].min()
+        self._struct = Struct(
+            "held_stepper",
+            model=programs.struct(table or constant_table(first_row), **cache),
+            limits=_limits(max_halvings),
+            dt=dt,
+            discount=system.problem.discount,
+            scales=scales.state,
+            fields=fields,
+            linear=system.linear_part().apply(np.eye(r)),
+            is_renewable=not system.affine,
+        )
 
     def step(self, y: Array, u: Array, t: Array, dt: float, slack: float = 1.0) -> CompiledStep:
         assert dt == self._dt
@@ -111,63 +123,62 @@ class CompiledStepper:
         limit: float = np.inf,
         slack: float = 1.0,
     ) -> tuple[Array, Array, Array]:
-        """The states, controls and step costs of ``steps.follow_schedules``, which may cut ``lengths``."""
-        z, u = np.empty((len(offsets) + 1, *starts.shape)), np.empty(offsets.shape)
-        z[0], costs = starts, np.zeros(offsets.shape[:2])
-        schedules = (_plain(offsets), gains, self._unbounded if bounds is None else bounds, limit)
-        self._run(follow_schedules, slack, _plain(t), lengths, schedules, z, u, costs)
+        """The states, controls and step costs of ``follow_schedules``, which may cut ``lengths``."""
+        z = np.empty((len(offsets) + 1, *starts.shape))
+        z[0] = starts
+        u = np.empty(offsets.shape)
+        costs = np.zeros(offsets.shape[:2])
+        bounds = self._unbounded if bounds is None else bounds
+        self._run(kernels.follow_schedules, t, lengths, offsets, gains, bounds, limit, slack, z, u, costs)
         return z, u, costs
 
     def gradients(self, points: Points, costates: Array, with_costs: bool = False) -> tuple[Array, Array]:
         """The steps' costs if asked for, and the derivatives of cost + costate . end by (z, u)."""
-        (count, r), costs = costates.shape, np.empty(len(costates) * with_costs)
-        gradients = np.zeros((count, len(self.dynamics.sizes)))
-        gradients[:, :r] = costates
-        self._run(
-            pull_back,
-            *map(_plain, points),
-            costs,
-            gradients,
-            np.empty((10, r)),
-            np.empty((2, gradients.shape[1])),
-        )
+        costs = np.zeros(len(costates))
+        gradients = np.empty((len(costates), len(self.dynamics.sizes)))
+        self._run(kernels.step_gradients, *points, costates, with_costs, costs, gradients)
         return costs, gradients
 
     def expand(self, points: Points, costates: Array | None, chosen: Array) -> tuple[Array, ...]:
-        """The results of ``derivatives.expand_steps``."""
-        force, cost = self._programs[:2]
-        (size, r), count, kinds = force.matrix.shape, len(points.t), 1 if costates is None else 2
-        out = tuple(
-            map(np.zeros, [(count,), (count, size), (count, size, r), (len(chosen), kinds, size, size)])
-        )
-        slots = max(force.varying, cost.varying)
-        room = map(np.empty, [(5, size, r), (8, size, r), (2, slots, size), (4, size, size)])
-        costates = np.empty((count, 0)) if costates is None else _plain(costates)
-        self._run(expand_steps, tuple(map(_plain, points)), costates, chosen, out, tuple(room))
-        return out
+        """The costs, gradients, Jacobians and second derivatives of ``expand_steps``."""
+        count, r = points.y.shape
+        size = len(self.dynamics.sizes)
+        kinds = 1 if costates is None else 2
+        shapes = [(count,), (count, size), (count, size, r), (len(chosen), kinds, size, size)]
+        results = tuple(map(np.empty, shapes))
+        costates = np.zeros((count, r)) if costates is None else costates
+        self._run(kernels.expand_steps, *points, costates, chosen, *results)
+        return results
 
     def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
-        kernel(self._parts, *arguments)
-        if self._data.errors:
-            raise self._data.errors.pop()
+        with self._lock:
+            kernel(self._struct, *arguments)
+            if self._load:
+                self._load.raise_pending()
 
 
-@dataclass
-class _DataSource:
-    data: Callable[[float], Array]
-    times: Array
-    rows: Array
-    #: An exception cannot pass through a kernel, so it waits here while NaN ends the steps.
-    errors: list[BaseException] = field(default_factory=list)
-
-    def load(self, row: int, time: float) -> None:
-        try:
-            self.rows[row], self.times[row] = (np.nan, np.nan) if self.errors else (self.data(time), time)
-        except BaseException as error:
-            self.rows[row], self.times[row] = np.nan, np.nan
-            self.errors.append(error)
-
-
-def _plain(array: Array) -> Array:
-    """Of the one type that the kernels are compiled for."""
-    return array if array.flags.carray and array.dtype == float else np.array(array, float, order="C")
+def _limits(max_halvings: int) -> Struct:
+    return Struct(
+        "step_limits",
+        max_halvings=max_halvings,
+        deepest_halving=stepping.DEEPEST_HALVING,
+        short_substeps=stepping.SHORT_SUBSTEPS,
+        shortest_share=stepping.SHORTEST_SHARE,
+        inside=stepping.INSIDE,
+        suspect_growth=stepping.SUSPECT_GROWTH,
+        negligible=NEGLIGIBLE,
+        tolerance=ExponentialScheme.tolerance,
+        unstable=ExponentialScheme.unstable,
+        damped_share=ExponentialScheme.damped_share,
+        chatter=schemes.CHATTER,
+        damped=schemes.DAMPED,
+        gap_factor=schemes.GAP_FACTOR,
+        swing_back=stiffness.SWING_BACK,
+        least_swinging_weight=stiffness.LEAST_SWINGING_WEIGHT,
+        least_damped_weight=stiffness.LEAST_DAMPED_WEIGHT,
+        least_drift=stiffness.LEAST_DRIFT,
+        least_move=stiffness.LEAST_MOVE,
+        trusted_move=stiffness.TRUSTED_MOVE,
+        suspect_share=stiffness.SUSPECT_SHARE,
+        wrong_share=stiffness.WRONG_SHARE,
+    )

@@ -1,45 +1,31 @@
-"""A function of w = (z, u) as plain arrays, with derivatives by algorithmic differentiation.
-
-The function is ``w @ matrix + test @ results``. The results come from elementary instructions on a row of
-slots:
-
-    inputs | results that ``test`` reads | other results | clock | constants
-
-Each slot begins at its initial value. The inputs also gain ``w @ trial``, and the clock holds functions of
-time.
-"""
+"""A reduced model as plain arrays, which ``kernels/program.h`` and ``kernels/reduced_model.h`` describe."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.dense_products import (
-    AS_IS,
-    TRANSPOSED,
-    add,
-    add_matrix_vector,
-    add_product,
-    add_vector_matrix,
-    copy,
-    fill,
-)
-from dolfhjb._support.jit import inner_kernel
-from dolfhjb.dynamics.compiled.instructions import execute, partials
+from dolfhjb.kernels.library import Struct, kernels
 
-_INITIAL, _VALUES, _ADJOINTS = range(3)
 # In multiplications for a step: those whose matrices stay in the cache, and the worth of NumPy's calls.
 _IN_CACHE, _NUMPY_OVERHEAD = 250_000, 3_000_000
 
 
 class Program(NamedTuple):
+    """The function ``w @ matrix + test @ results``, whose results come from instructions on slots."""
+
     matrix: Array
     trial: Array
     test: Array
     instructions: Array
-    #: Three rows: the initial values, and room for the present values and for their adjoints.
-    slots: Array
+    #: The initial value of each slot.
+    initial: Array
     #: The slots before the clock, which depend on w.
     varying: int
+
+    def struct(self) -> Struct:
+        return Struct("program", **self._asdict())
 
 
 class Programs(NamedTuple):
@@ -65,78 +51,28 @@ class Programs(NamedTuple):
         multiplications = 10 * self.force.matrix.size + 4 * sum(array.size for array in arrays)
         return multiplications < _IN_CACHE or rows * multiplications < _NUMPY_OVERHEAD
 
+    def struct(self, table: Struct, **cache: Any) -> Struct:
+        """With data from a ``time_table``, unless the fields for a callback and its ``cache`` are given."""
+        no_cache = {
+            "load": 0,
+            "cache_times": np.empty(0),
+            "cache_rows": np.empty((0, table.fields["width"])),
+            "cache_rate": 0.0,
+        }
+        terms = {"force": self.force.struct(), "cost": self.cost.struct(), "hessian": self.hessian}
+        return Struct("reduced_model", table=table, **terms, **(cache or no_cache))
 
-@inner_kernel
-def run(program: Program, w: Array, clock: Array) -> None:
-    """Fill in the slots, from which all the following read."""
-    if len(program.instructions):
-        values = program.slots[_VALUES]
-        copy(values, program.slots[_INITIAL])
-        copy(values[program.varying :], clock)
-        add_vector_matrix(values, w, program.trial)
-        execute(program.instructions, values)
-
-
-@inner_kernel
-def add_value(out: Array, program: Program, w: Array) -> None:
-    add_vector_matrix(out, w, program.matrix)
-    add_matrix_vector(out, program.test, program.slots[_VALUES, program.trial.shape[1] :])
-
-
-@inner_kernel
-def add_pullback(out: Array, program: Program, weights: Array) -> None:
-    """The derivative of ``weights . value`` by w, in reverse mode."""
-    values, adjoints, instructions = program.slots[_VALUES], program.slots[_ADJOINTS], program.instructions
-    fill(adjoints, 0.0)
-    add_vector_matrix(adjoints[program.trial.shape[1] :], weights, program.test)
-    for n in range(len(instructions) - 1, -1, -1):
-        adjoint, a, b = adjoints[instructions[n, 1]], instructions[n, 2], instructions[n, 3]
-        by_a, by_b, _, _, _ = partials(instructions[n, 0], values[a], values[b])
-        adjoints[a] += by_a * adjoint
-        adjoints[b] += by_b * adjoint
-    add_matrix_vector(out, program.matrix, weights)
-    add_matrix_vector(out, program.trial, adjoints)
+    def evaluate(self, w: Array, t: Array) -> tuple[Array, Array]:
+        """The forces and the running costs at rows of w."""
+        forces = np.empty((len(w), self.force.matrix.shape[1]))
+        costs = np.empty(len(w))
+        for k, time in enumerate(t.tolist()):
+            row = slice(k, k + 1)
+            model = self.struct(constant_table(self.data(time)))
+            kernels.evaluate_model(model, w[row], t[row], forces[row], costs[row])
+        return forces, costs
 
 
-@inner_kernel
-def find_tangents(tangents: Array, program: Program) -> None:
-    """The derivative of each varying slot by w, in forward mode."""
-    values, instructions, (size, inputs) = program.slots[_VALUES], program.instructions, program.trial.shape
-    for slot in range(inputs):
-        for j in range(size):
-            tangents[slot, j] = program.trial[j, slot]
-    fill(tangents[inputs : program.varying], 0.0)
-    for n in range(len(instructions)):
-        result, a, b = tangents[instructions[n, 1]], instructions[n, 2], instructions[n, 3]
-        by_a, by_b, _, _, _ = partials(instructions[n, 0], values[a], values[b])
-        if a < program.varying:
-            add(result, by_a, tangents[a])
-        if b < program.varying:
-            add(result, by_b, tangents[b])
-
-
-@inner_kernel
-def add_jacobian(out: Array, program: Program, tangents: Array) -> None:
-    """Entry [j, i] is the derivative of value i by w[j]."""
-    first, count = program.trial.shape[1], program.test.shape[1]
-    add(out, 1.0, program.matrix)
-    add_product(out, 1.0, tangents[first : first + count], TRANSPOSED, program.test, TRANSPOSED)
-
-
-@inner_kernel
-def add_curvature(out: Array, program: Program, tangents: Array, work: Array) -> None:
-    """The second derivative of ``weights . value``, for the weights of the last ``add_pullback``.
-
-    It is the sum over the instructions of adjoint * tangents' partials tangents. ``work`` is like
-    ``tangents``.
-    """
-    values, adjoints, instructions = program.slots[_VALUES], program.slots[_ADJOINTS], program.instructions
-    varying = program.varying
-    fill(work[:varying], 0.0)
-    for n in range(len(instructions)):
-        adjoint, a, b = adjoints[instructions[n, 1]], instructions[n, 2], instructions[n, 3]
-        _, _, by_aa, by_ab, by_bb = partials(instructions[n, 0], values[a], values[b])
-        for row, column, partial in ((a, a, by_aa), (a, b, by_ab), (b, a, by_ab), (b, b, by_bb)):
-            if partial and max(row, column) < varying:
-                add(work[row], adjoint * partial, tangents[column])
-    add_product(out, 1.0, tangents[:varying], TRANSPOSED, work[:varying], AS_IS)
+def constant_table(row: Array) -> Struct:
+    """A ``time_table`` that gives this row at all times."""
+    return Struct("time_table", rows=row[None], first_time=0.0, spacing=1.0, repeats=False)

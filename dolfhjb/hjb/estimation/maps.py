@@ -74,7 +74,7 @@ def force_maps(system: ReducedSystem, samples: Points, horizon: float) -> Callab
         times, timing = table_times(system.problem, horizon, h, h / 2)
         rows = np.array([programs.data(t) for t in (times if programs.varies else times[:1]).tolist()])
         table = np.hstack([rows[:, :r], rows[:, r + size + 1 :]])
-        return ReducedMap(matrix, table, timing, hessians, trial, test, instructions, slots[0], varying)
+        return ReducedMap(matrix, table, timing, hessians, trial, test, instructions, slots, varying)
 
     return at_length
 

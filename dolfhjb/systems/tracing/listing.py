@@ -68,7 +68,7 @@ class _Listing:
             trial=np.ascontiguousarray(trial.T.toarray()),
             test=test,
             instructions=np.array(instructions, np.uint32).reshape(-1, 4),
-            slots=np.tile(np.concatenate(self._initial), (3, 1)),
+            initial=np.concatenate(self._initial),
             varying=firsts[_CLOCK],
         )
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.discrete.compiled.model import evaluate_programs
 from dolfhjb.dynamics.compiled.program import Programs
 from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.systems.semilinear import Terms
@@ -40,8 +39,8 @@ def traced_programs(
 
 def _agree(programs: Programs, points: Points, forces: Array, costs: Array) -> bool:
     """Whether the programs give these forces and costs, up to rounding, wherever those are finite."""
-    w, data = np.hstack(points[:2]), np.array([programs.data(t) for t in points.t.tolist()])
-    found = evaluate_programs(programs, w, data)
+    w = np.hstack(points[:2])
+    found = programs.evaluate(w, points.t)
     terms = np.abs(w) @ np.abs(programs.force.matrix), np.abs(w) @ np.abs(programs.hessian) * np.abs(w)
     finite = np.isfinite(forces).all(axis=1) & np.isfinite(costs)
     return bool(finite.any()) and all(
