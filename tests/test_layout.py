@@ -70,12 +70,12 @@ def test_imports_run_one_way():
     assert [(module, name) for module, name in ours if layer(name) > layer(module)] == []
 
 
-def test_array_models_are_solved_without_dolfinx_petsc_or_matplotlib(launch):
+def test_array_models_are_solved_without_dolfinx_petsc_numba_or_matplotlib(launch):
     script = """
 import sys, dolfhjb, problems
 model, x = problems.heat(30, discount=1.0)
 dolfhjb.assess(model, dolfhjb.solve(model, x, dt=0.1, horizon=1), x)
-print(*{"dolfinx", "ufl", "petsc4py", "matplotlib"} & set(sys.modules), end="")
+print(*{"dolfinx", "ufl", "petsc4py", "numba", "matplotlib"} & set(sys.modules), end="")
 """
     assert launch("-c", script, ranks=None, cwd=folders.SUPPORT).stdout == ""
 

@@ -12,7 +12,6 @@ from dolfhjb.hjb.archive import checking_entries, read_archive
 from dolfhjb.hjb.controller import Controller
 from dolfhjb.hjb.estimation.archive import saved_estimator
 from dolfhjb.hjb.estimation.law import OutputFeedback
-from dolfhjb.hjb.paper.controller import ShepardController
 from dolfhjb.hjb.paper.method import ShepardIteration
 from dolfhjb.hjb.quadratic.controller import QuadraticController
 from dolfhjb.hjb.quadratic.method import QuadraticShepard
@@ -20,10 +19,6 @@ from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.base import ControlledModel, problem_of
 from dolfhjb.models.checks.unused_parts import warn_of_unused_parts
 from dolfhjb.models.plant import user_states
-
-_CONTROLLERS: dict[str, type[Controller]] = {
-    kind._method.__name__: kind for kind in (QuadraticController, ShepardController)
-}
 
 
 def solve(
@@ -94,7 +89,9 @@ def solve(
                     f"checkpoint {checkpoint} holds an output-feedback law. Choose another path."
                 )
             _require_same_solve(checkpoint, earlier, request, method)
-    kind = next(kind for kind in _CONTROLLERS.values() if isinstance(method, kind._method))
+    kind = _controller_class(
+        "QuadraticShepard" if isinstance(method, QuadraticShepard) else "ShepardIteration"
+    )
     return kind._solved(request, method, earlier, checkpoint, deadline)
 
 
@@ -118,11 +115,22 @@ def load(path: Any, model: ControlledModel | None = None) -> Any:
             f"{path} holds a ShepardIteration controller, which takes trial steps, and so"
         )
     with checking_entries(path):
-        kind = _CONTROLLERS[archive.kind]
+        kind = _controller_class(archive.kind)
         kind._method(**archive.record.options)
         controller = kind.restored(archive)
         saved = saved_estimator(controller, archive.arrays)
     return OutputFeedback.restored(controller, *saved) if saved else controller
+
+
+def _controller_class(method_name: str) -> type[Controller]:
+    """Raises KeyError for an unknown name. The paper's scheme is imported on demand, as it needs Numba."""
+    if method_name == "QuadraticShepard":
+        return QuadraticController
+    if method_name == "ShepardIteration":
+        from dolfhjb.hjb.paper.controller import ShepardController
+
+        return ShepardController
+    raise KeyError(method_name)
 
 
 def _require_same_solve(path: Any, earlier: Controller, request: SolveRequest, method: Any) -> None:

@@ -1,1 +1,1 @@
-"""What a finished controller needs. NumPy and Numba alone."""
+"""What a finished controller needs. NumPy and the kernels alone."""
