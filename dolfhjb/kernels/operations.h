@@ -6,7 +6,11 @@
 
 /* Files and dynamics/compiled/instructions.py have the same numbers. Comparisons give 1 or 0. SELECT(a, b) is a
  * where b is 1, and 0 where b is 0, even if a is not finite there. */
-enum { MULTIPLY, DIVIDE, POWER, SELECT, LESS, LESS_EQUAL, ABS, SQRT, EXP, LOG, SIN, COS, TANH, ARCTAN, ERF, OPERATIONS };
+enum {
+    MULTIPLY, DIVIDE, POWER, SELECT, LESS, LESS_EQUAL,
+    ABS, SQRT, EXP, LOG, SIN, COS, TANH, ARCTAN, ERF,
+    OPERATIONS
+};
 
 #define TWO_OVER_ROOT_PI 1.1283791670955126
 

@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import re
+from pathlib import Path
 
 import folders
 import numpy as np
@@ -138,9 +140,16 @@ def test_no_name_breaks_out_of_the_source(tmp_path):
     controller = dolfhjb.solve(model, [[1.0, 0.0]], dt=0.1, horizon=3)
     expected = controller([1.0, 0.0], **{"*/ #error ??/\n": 0.5})
     assert Exported(controller, tmp_path, 1)([1.0, 0.0], 0.0, [0.5]) == pytest.approx(expected)
-    for prefix in ("a;b", "../up", "x\n", ""):
+    for prefix in ("a;b", "../up", "x\n", "", "math", "Stdint"):
         with pytest.raises(dolfhjb.InputError, match="prefix"):
             controller.export_c(tmp_path, prefix=prefix)
+
+
+def test_no_prefix_can_clash_with_a_name_in_the_kernels():
+    package = Path(dolfhjb.__file__).parent
+    for path in [*package.glob("kernels/*.h"), *package.glob("runtime/c/*.c")]:
+        code = re.sub(r"/\*.*?\*/", "", path.read_text(), flags=re.DOTALL)
+        assert not re.findall(r"\w+_(?:state|reset|step|COUNT|PERIOD|LAW_H|STATUS_\w+)\b", code), path
 
 
 def test_files_of_every_version_answer_without_dolfinx_or_mpi(launch):

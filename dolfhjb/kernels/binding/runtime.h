@@ -90,7 +90,9 @@ KERNEL double take_double(arguments *held, PyObject *object)
 KERNEL long take_long(arguments *held, PyObject *object)
 {
     if (held->has_failed) return 0;
-    long value = PyLong_AsLong(object);
+    int overflow;
+    long value = PyLong_AsLongAndOverflow(object, &overflow);
+    if (overflow) PyErr_Format(PyExc_ValueError, "%s got an integer that is too large", held->owner);
     if (value == -1 && PyErr_Occurred()) failure(held);
     return value;
 }
