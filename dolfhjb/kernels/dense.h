@@ -24,7 +24,13 @@ KERNEL void scale(double *out, double factor, long size)
 /* out += factor source */
 KERNEL void add(double *restrict out, double factor, const double *restrict source, long size)
 {
-    for (long i = 0; i < size; i++) out[i] += factor * source[i];
+    long in_fours = 0;
+#ifndef __ASSOCIATIVE_MATH__ /* as for an exported law at -O2, where only a loop of known length is vectorised */
+    in_fours = size - size % 4;
+    for (long i = 0; i < in_fours; i += 4)
+        for (int k = 0; k < 4; k++) out[i + k] += factor * source[i + k];
+#endif
+    for (long i = in_fours; i < size; i++) out[i] += factor * source[i];
 }
 
 /* out = a - b */
@@ -128,6 +134,30 @@ KERNEL void add_blas_product(double *out, double factor, const double *a, matrix
 }
 #endif
 
+/* out += factor row @ B, by four columns at a time. Entry k of the row is row[k * stride], and entry (k, j) of B
+ * is b[k * down + j * across]. */
+KERNEL inline void add_row_product(double *restrict out, double factor, const double *row, long stride,
+                                   const double *b, long down, long across, long inner, long columns)
+{
+    const long in_fours = columns - columns % 4;
+    for (long j = 0; j < in_fours; j += 4) {
+        double sums[4] = {0, 0, 0, 0};
+        for (long k = 0; k < inner; k++) {
+            const double *entries = b + k * down + j * across;
+            sums[0] += row[k * stride] * entries[0];
+            sums[1] += row[k * stride] * entries[across];
+            sums[2] += row[k * stride] * entries[2 * across];
+            sums[3] += row[k * stride] * entries[3 * across];
+        }
+        for (int n = 0; n < 4; n++) out[j + n] += factor * sums[n];
+    }
+    for (long j = in_fours; j < columns; j++) {
+        double sum = 0;
+        for (long k = 0; k < inner; k++) sum += row[k * stride] * b[k * down + j * across];
+        out[j] += factor * sum;
+    }
+}
+
 /* out += factor A @ B, where A is `a` or its transpose and has shape (rows, inner), and B likewise */
 KERNEL void add_product(double *restrict out, double factor, const double *a, matrix_form form_a, const double *b,
                         matrix_form form_b, long rows, long inner, long columns)
@@ -138,25 +168,14 @@ KERNEL void add_product(double *restrict out, double factor, const double *a, ma
         return;
     }
 #endif
-    /* Entry (i, k) of A is a[i * a_down + k * a_across], and likewise for B. */
-    long a_down = form_a == AS_IS ? inner : 1;
-    long a_across = form_a == AS_IS ? 1 : rows;
-    long b_down = form_b == AS_IS ? columns : 1;
-    long b_across = form_b == AS_IS ? 1 : inner;
-    const long in_fours = columns - columns % 4;
+    /* Entry (i, k) of A is a[i * down + k * across]. */
+    const long down = form_a == AS_IS ? inner : 1;
+    const long across = form_a == AS_IS ? 1 : rows;
     for (long i = 0; i < rows; i++) {
-        for (long j = 0; j < in_fours; j += 4) {
-            double sums[4] = {0, 0, 0, 0};
-            for (long k = 0; k < inner; k++)
-                for (int n = 0; n < 4; n++)
-                    sums[n] += a[i * a_down + k * a_across] * b[k * b_down + (j + n) * b_across];
-            for (int n = 0; n < 4; n++) out[i * columns + j + n] += factor * sums[n];
-        }
-        for (long j = in_fours; j < columns; j++) {
-            double sum = 0;
-            for (long k = 0; k < inner; k++) sum += a[i * a_down + k * a_across] * b[k * b_down + j * b_across];
-            out[i * columns + j] += factor * sum;
-        }
+        if (form_b == AS_IS)
+            add_row_product(out + i * columns, factor, a + i * down, across, b, columns, 1, inner, columns);
+        else
+            add_row_product(out + i * columns, factor, a + i * down, across, b, 1, inner, inner, columns);
     }
 }
 
