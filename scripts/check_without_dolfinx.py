@@ -27,6 +27,8 @@ model = Integrator()
 controller = dolfhjb.solve(model, [[1.0]], dt=0.05, horizon=8.0)
 run = dolfhjb.simulate(model, controller, [1.0], horizon=8.0)
 assert math.isclose(run.cost, 1.0, rel_tol=0.01), run.cost
+assert "numba" not in sys.modules
+assert controller.export_c("firmware") > 0
 dolfhjb.plot_state(model, run, "state.png")
 try:
     dolfhjb.read_mesh("disc.msh")
