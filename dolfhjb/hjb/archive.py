@@ -124,7 +124,7 @@ def checking_entries(path: Any) -> Iterator[None]:
     """Blames the file for what goes wrong in the block, which therefore must not call the model."""
     try:
         yield
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, np.linalg.LinAlgError) as error:
         raise _damaged(path, f"an entry is missing or malformed: {error}") from error
 
 
