@@ -163,7 +163,7 @@ def _compact_tree(law: StateLaw) -> Struct:
     if law.horizon is not None:
         offsets = offsets[: int(law.horizon / fields["dt"] + 1e-3) + 3]
     count = offsets[-1]
-    box_count = count // (LEAF // 2) + 1 if np.diff(offsets).max() > LEAF else 0
+    box_count = count // (LEAF // 2) + 1 if np.diff(offsets).max() > LEAF else 1
     hessians, numbers = np.unique(fields["hessians"][:count], axis=0, return_inverse=True)
     with np.errstate(over="ignore"):
         single = hessians.astype(np.float32)
