@@ -282,3 +282,18 @@ def test_what_happens_between_the_stages_of_a_step_fails_the_law(load, is_resolv
         assert dolfhjb.solve(model, [0.3], dt=DT, horizon=3).converged
     else:
         assert "Lower dt" in unconverged(model, [0.3])["shortfall"]
+
+
+def test_a_state_that_failed_is_tried_again_in_the_next_verdict(monkeypatch):
+    tried = []
+    measure = Verifier.measure
+
+    def fail_one_state(verifier, law, baselines, trials):
+        tried.append(trials.states)
+        found = measure(verifier, law, baselines, trials)
+        is_bad = (trials.states == tried[0][3]).all(axis=1)
+        return [one._replace(gap=0.5) if bad else one for one, bad in zip(found, is_bad, strict=True)]
+
+    monkeypatch.setattr(Verifier, "measure", fail_one_state)
+    assert "50% more" in unconverged(Linear(discount=0.1), START)["shortfall"]
+    assert [len(states) for states in tried] == [9, 10]

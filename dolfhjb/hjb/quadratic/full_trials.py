@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import shared_errors
 from dolfhjb._support.progress import log
 from dolfhjb.discrete.rollout import Run, StateFeedback, feedback_law, rollout
@@ -19,7 +20,7 @@ from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.quadratic.workspace import Workspace
 from dolfhjb.hjb.regulator import Regulator
 from dolfhjb.models.full_model import FullModel
-from dolfhjb.verification.criteria import Origins, report_of
+from dolfhjb.verification.criteria import FRESH_GAP, Origins, report_of
 from dolfhjb.verification.guide import closed_loop_adjoint, value_after
 from dolfhjb.verification.report import Report
 from dolfhjb.verification.settling import Settling
@@ -42,6 +43,12 @@ class Verdict(NamedTuple):
     sampler: Sampler
     fresh: ValidationStates
     excess: float
+
+
+class _FailedState(NamedTuple):
+    state: Array
+    first: int
+    is_disturbed: bool
 
 
 def until_rest(work: Workspace, solution: Solution, tolerance: float, patience: int) -> Settling:
@@ -67,6 +74,7 @@ class FullTrials:
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
+        self._failed: list[_FailedState] = []
         self._regulators: dict[bytes, Regulator | None] = {}
 
     def snapshots(self, random: np.random.Generator) -> list[Snapshots]:
@@ -102,19 +110,14 @@ class FullTrials:
         return full.split(len(y), span, follow)
 
     def verdict(self) -> Verdict:
-        """On the present law, from the given starts and from fresh states."""
+        """On the present law: from the given starts, from fresh states, and from those that failed before."""
         work = self._work
         solution = work.solution
         given = len(work.starts)
-        random = np.random.default_rng([work.method.seed, work.state.rounds, 1])
         sampler = work.sampler()
-        fresh = self._fresh_states(sampler, random)
-        every = ValidationStates(*map(np.concatenate, zip(sampler.given(), fresh, strict=True)))
-        states = sampler.full_states(every)
-        states[:given] = work.starts
-        # Half of the fresh states, and a disturbed one among them, try what the basis has never seen.
-        chosen = given + np.flatnonzero(np.arange(len(fresh.firsts)) % 4 < 2)
-        states[chosen], is_outside = moved_outside_span(work, states[chosen], every.firsts[chosen], random)
+        fresh, fresh_states, is_outside = self._verdict_states(sampler)
+        every = ValidationStates.joined([sampler.given(), fresh])
+        states = np.vstack([work.starts, fresh_states])
         verifier = Verifier(
             work.full,
             work.horizon,
@@ -127,7 +130,7 @@ class FullTrials:
         trials = Trials(states, every.firsts, sampler.floors(every), substeps)
         measurements = verifier.measure(solution.feedback, self._baselines(), trials)
         names = [sampler.describe(every, row) for row in range(len(states))]
-        for row in chosen[is_outside]:
+        for row in given + np.flatnonzero(is_outside):
             names[row] += " outside the span of the basis"
         summary = (
             f"The full model ran from {len(states)} states: {given} given and {len(states) - given} fresh. "
@@ -136,8 +139,34 @@ class FullTrials:
         size = work.full.size - len(work.full.problem.parameters)
         origins = Origins(given, states[:, :size], names, summary)
         report = report_of(measurements, origins, work.state.screening(), work.method.tolerance)
-        excess = self._note(measurements)
-        return Verdict(report, measurements, sampler, fresh, excess)
+        gaps = np.array([one.gap for one in measurements[given:]])
+        failed = [row for row in np.argsort(-gaps, kind="stable") if gaps[row] > FRESH_GAP * work.aim]
+        self._failed = [
+            _FailedState(fresh_states[row], fresh.firsts[row], fresh.disturbed[row])
+            for row in failed[: work.budget.fresh_states]
+        ]
+        return Verdict(report, measurements, sampler, fresh, self._note(measurements))
+
+    def _verdict_states(self, sampler: Sampler) -> tuple[ValidationStates, Array, Array]:
+        """The fresh states, the same as full states, and which of those leave the span of the basis.
+
+        States that failed the last verdict are among them, or a law could pass by the luck of a new draw.
+        """
+        work = self._work
+        random = np.random.default_rng([work.method.seed, work.state.rounds, 1])
+        fresh = self._fresh_states(sampler, random)
+        states = sampler.full_states(fresh)
+        is_outside = np.zeros(len(states) + len(self._failed), bool)
+        # Half of the fresh states, and a disturbed one among them, try what the basis has never seen.
+        chosen = np.flatnonzero(np.arange(len(states)) % 4 < 2)
+        states[chosen], is_outside[chosen] = moved_outside_span(
+            work, states[chosen], fresh.firsts[chosen], random
+        )
+        if not self._failed:
+            return fresh, states, is_outside
+        earlier, firsts, disturbed = map(np.array, zip(*self._failed, strict=True))
+        again = sampler.nearest(earlier, firsts, disturbed)
+        return ValidationStates.joined([fresh, again]), np.vstack([states, earlier]), is_outside
 
     def _note(self, measurements: list[Measurement]) -> float:
         """Keep the figures of a verdict, and return its excess over the aim."""

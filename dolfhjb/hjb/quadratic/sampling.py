@@ -42,6 +42,10 @@ class ValidationStates(NamedTuple):
     def take(self, rows: range | Array) -> "ValidationStates":
         return ValidationStates(*(part[rows] for part in self))
 
+    @staticmethod
+    def joined(parts: "list[ValidationStates]") -> "ValidationStates":
+        return ValidationStates(*map(np.concatenate, zip(*parts, strict=True)))
+
     def nearer_home(self, rows: Array) -> "ValidationStates":
         mixes = self.mixes.copy()
         mixes[rows] = (mixes[rows] + self.homes[rows]) / 2
@@ -85,7 +89,7 @@ class Sampler:
         home = states.homes[row, : len(self._starts)].argmax()
         if states.disturbed[row]:
             words = f"a disturbed state at t = {states.firsts[row] * self._dt:.3g}"
-        elif np.array_equal(states.mixes[row], states.homes[row]):
+        elif states.mixes[row, home] == 1 and np.array_equal(states.mixes[row], states.homes[row]):
             words = "a given start" if self._parameters else f"start {home}"
         else:
             words = "a fresh start"
@@ -101,6 +105,11 @@ class Sampler:
     def given(self) -> ValidationStates:
         mixes, zeros = np.eye(len(self._z), sum(self._z.shape)), np.zeros(len(self._z), int)
         return ValidationStates(mixes, mixes, zeros, zeros > 0)
+
+    def nearest(self, y: Array, firsts: Array, disturbed: Array) -> ValidationStates:
+        """The projections of these full states on the basis. Each is its own home."""
+        mixes = np.pad(self._basis.coordinates(y), ((0, 0), (len(self._z), 0)))
+        return ValidationStates(mixes, mixes, firsts, disturbed)
 
     def draw(self, count: int, random: np.random.Generator) -> ValidationStates:
         """In turn: a perturbed start, a disturbed run, a state like the starts, and a mean of a few starts.
