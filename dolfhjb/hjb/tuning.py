@@ -94,6 +94,8 @@ OUTSIDE_SPAN = 0.03
 
 #: Constant controls are tried from so many of the starts, and from the others only if one of these gains.
 MULTISTART_PROBES = 4
+#: A guess may cost so many times as much as the known optimum, before it is made weaker.
+MULTISTART_CEILING = 30.0
 #: Up to this size of the basis, paths are so cheap that all guesses are optimised.
 MULTISTART_ALL_UP_TO = 6
 #: Above it, only so many of the cheapest are, and only if they cost at most this share more than the optimum.

@@ -8,10 +8,11 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, batches, split_work
 from dolfhjb.ddp.descent import Optimum, optimise
 from dolfhjb.discrete.rollout import Run, StateFeedback, feedback_law, rollout
-from dolfhjb.dynamics.box import bounded, controls_across, idle_control
+from dolfhjb.dynamics.box import bounded, idle_control
 from dolfhjb.dynamics.scales import NEGLIGIBLE
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.enrichment import ReducedModel, spread_out
+from dolfhjb.hjb.quadratic.guesses import constant_runs, other_guesses
 from dolfhjb.hjb.quadratic.path_lengths import still_falls
 from dolfhjb.hjb.regulator import Regulator
 
@@ -69,7 +70,7 @@ class NominalPaths:
 
         def try_from(rows: Array) -> bool:
             def work(mine: range) -> list[Optimum | None]:
-                return [_portable(self._from_other_guesses(optima[i])) for i in rows[mine]]
+                return self._from_other_guesses([optima[i] for i in rows[mine]])
 
             better = self._split(length, work, len(rows))
             for i, optimum in zip(rows, better, strict=True):
@@ -82,45 +83,18 @@ class NominalPaths:
         try_from(np.setdiff1d(np.arange(len(optima)), first))
         return found
 
-    def _from_other_guesses(self, known: Optimum) -> Optimum | None:
-        """The best optimum from constant or pumping controls, if it is clearly better than the known one."""
+    def _from_other_guesses(self, known: list[Optimum]) -> list[Optimum | None]:
+        """For each known optimum, the best one from other guesses, if that is clearly better."""
         integrator = self._integrator
-        guesses = self._constant_runs(known.path.y[0], len(known.path.u))
-        guesses = sorted((guess for guess in guesses if guess.is_finite), key=lambda guess: guess.total)
-        if integrator.is_costly:
-            guesses = [guess for guess in guesses[:1] if guess.total < known.cost]
-        elif integrator.size > tuning.MULTISTART_ALL_UP_TO:
-            ceiling = known.cost + tuning.MULTISTART_EXCESS * abs(known.cost)
-            guesses = [guess for guess in guesses[: tuning.MULTISTART_GUESSES] if guess.total < ceiling]
-        else:
-            guesses.append(self._pumping_run(known.path))
-        optima = optimise(integrator, guesses, [known.cost] * len(guesses))
-        best = min(filter(None, optima), key=lambda optimum: optimum.cost, default=None)
+        tries = [(i, guess) for i, one in enumerate(known) for guess in other_guesses(integrator, one)]
+        found = optimise(integrator, [guess for _, guess in tries], [known[i].cost for i, _ in tries])
         # Where the known path costs nothing, rounding must not count as a gain.
         negligible = NEGLIGIBLE * self._reduced.cost_scale * integrator.dt
-        return best if best and _is_better(best.cost + negligible, known) else None
-
-    def _constant_runs(self, start: Array, length: int) -> list[Run]:
-        integrator = self._integrator
-        controls = controls_across(bounded(integrator.box, integrator.scales.control))
-        runs = integrator.run_affine(np.tile(start, (len(controls), 1)), np.tile(controls, (length, 1, 1)))
-        return [run._replace(end=integrator.end) for run in runs]
-
-    def _pumping_run(self, path: Run) -> Run:
-        """From the path's start, with each control at the bound that drives the state from the path's rest.
-
-        That excites any resonance, as in swinging a pendulum up with a motor that is too weak to lift it.
-        """
-        integrator = self._integrator
-        box = bounded(integrator.box, integrator.scales.control)
-        middle = len(path.u) // 2
-        point = (part[[middle]] for part in integrator.points(path))
-        pushes = np.nan_to_num(integrator.system.jacobian(*point)[0, integrator.size :])
-
-        def pump(k: int, runs: Array, z: Array, t: Array) -> Array:
-            return np.where((z - path.y[middle]) @ pushes.T >= 0, box.upper, box.lower)
-
-        return rollout(integrator, pump, path.y[:1], len(path.u))[0]._replace(end=integrator.end)
+        better: list[Optimum | None] = [None] * len(known)
+        for (i, _), optimum in zip(tries, found, strict=True):
+            if optimum and _is_better(optimum.cost + negligible, better[i] or known[i]):
+                better[i] = _portable(optimum)
+        return better
 
     def _split(self, length: int, work: Callable[[range], list], count: int | None = None) -> list:
         """The results of ``work`` on ``count`` paths of this length, by default one for each start."""
@@ -139,7 +113,7 @@ class NominalPaths:
                     guesses[i] = max(guesses[i], other, key=_merit)
         for i, guess in enumerate(guesses):
             if not guess.is_finite:
-                guesses[i] = max(guess, *self._constant_runs(starts[i], length), key=_merit)
+                guesses[i] = max(guess, *constant_runs(self._integrator, starts[i], length), key=_merit)
         return [guess._replace(end=None) for guess in guesses]
 
     def _follow(self, law: StateFeedback | None, starts: Array, length: int) -> list[Run]:
