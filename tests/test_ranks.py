@@ -35,7 +35,7 @@ from dolfhjb.hjb.controller import Controller
 save = Controller.save
 def save_and_die(self, path):
     save(self, path)
-    if self.statistics["rounds"] == int(sys.argv[2]):
+    if self.statistics["rounds"] == int(sys.argv[2]) and not self.converged:
         comm.bcast(None)
         os._exit(9)
 Controller.save = save_and_die

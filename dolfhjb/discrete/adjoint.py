@@ -65,7 +65,7 @@ def adjoint(
     for i, length in enumerate(lengths):
         for place, k in enumerate(snapshot_steps(length, snapshots).tolist()):
             wanted.setdefault(k, []).append((i, place))
-    is_tiny = len(runs) * model.size**3 <= _TINY and model.grid.is_uniform
+    is_tiny = len(runs) * model.size**3 <= _TINY and model.grid.is_uniform and model.partition.comm.size == 1
     derivatives = _by_jacobians(model, runs) if is_tiny else _by_steps(model, runs)
     with model.watched("the adjoint of") as after_step, np.errstate(all="ignore"):
         for k in reversed(range(lengths.max())):

@@ -27,7 +27,7 @@ _RETURN_DISTANCE = 0.01
 _LONGEST_RUN = 4096  # steps, unless the horizon or the solver's paths ask for more
 # The descent ends once a line search gains less than the first share of the tolerance, or than the second
 # share of all that was gained before.
-_RESOLUTION, _PROGRESS = 0.1, 0.15
+_RESOLUTION, _PROGRESS = 0.25, 0.15
 _MAX_ITERATIONS = 20
 
 
