@@ -21,6 +21,8 @@ def unresolved_cost(model: FullModel, law: Guide, run: Run, substeps: int) -> fl
     law's value V. With primes for the finer step, and the discount factors w_k, the result is the size of
 
         the sum of w_k (G'_k - G_k + decay (V(F'_k) - V(F_k))).
+
+    The first step's cost is left out. A rough start decays within it, at a cost that no control can change.
     """
     finer = FullModel(model.plant, model.grid, substeps=substeps)
     changes = []
@@ -33,7 +35,8 @@ def unresolved_cost(model: FullModel, law: Guide, run: Run, substeps: int) -> fl
                 return np.inf
             ends = model.partition.whole(run.y[steps + 1])
             later = law.values(step.end, t + model.dt) - law.values(ends, t + model.dt)
-            changes.append(step.cost() - run.step_costs[steps] + model.decay * later)
+            now = np.where(steps > 0, step.cost() - run.step_costs[steps], 0.0)
+            changes.append(now + model.decay * later)
             after_step()
     return float(
         np.nan_to_num(abs(model.step_weights(run) @ np.concatenate(changes)), nan=np.inf, posinf=np.inf)

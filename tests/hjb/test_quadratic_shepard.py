@@ -186,6 +186,7 @@ def test_refining_grows_the_basis_for_a_new_shape():
     new = np.sin(np.pi * x) * np.cos(30 * x)
     first = dolfhjb.solve(model, np.sin(np.pi * x), dt=0.02, horizon=2)
     refined = first.refine(new)
+    assert refined.converged
     assert refined.statistics["basis_size"] > first.statistics["basis_size"]
     assert dolfhjb.assess(model, refined, [new]).gap[0] < 1e-3
 
