@@ -43,7 +43,10 @@ def build_initial_grid(work: Workspace, earlier: Solution | None = None) -> None
     while True:
         try:
             solution = _InitialGrid(work, guesses).lengthen()
-            break
+            if not (earlier and _has_lost_optimum(work, earlier, solution) and work.reduced.next_kind()):
+                break
+            log(work.comm, "the %s basis has lost the optimum that was known", solution.basis.kind)
+            guesses = earlier
         except ReducedBlowUp as failure:
             log(work.comm, "the %s basis fails near step %d", work.reduced.basis.kind, failure.step)
             if not work.reduced.next_kind():
@@ -90,8 +93,6 @@ class _InitialGrid:
     def lengthen(self) -> Solution:
         work = self._work
         multistarted = None
-        # A grid that is only made again, in a finer basis, inherits the best optimum that was found.
-        may_be_local = not work.state.has_initial_grid or work.state.least_length > 0
         for _ in range(_MAX_ATTEMPTS):
             paths = NominalPaths(work.reduced, work.comm, work.starts)
             guides = [guide.in_basis(work.reduced.basis) for guide in self._guides]
@@ -102,7 +103,7 @@ class _InitialGrid:
             if not (solution := self._final_solution(paths, optima)):
                 continue
             setting = (length, work.reduced.basis.size)
-            if not may_be_local or setting == multistarted or not (better := paths.multistart(optima)):
+            if setting == multistarted or not (better := paths.multistart(optima)):
                 return solution
             log(work.comm, "other guesses lead to a better optimum")
             multistarted = setting
@@ -207,6 +208,16 @@ class _InitialGrid:
 
         runs, snapshots = zip(*full.split(len(chosen), steps, follow), strict=True)
         return list(runs), list(snapshots)
+
+
+def _has_lost_optimum(work: Workspace, earlier: Solution, new: Solution) -> bool:
+    """Whether a grid that was made again for the same problem costs far more from the starts. Collective."""
+    if not (work.state.has_initial_grid and earlier.lengths.settled):
+        return False
+    t = np.zeros(len(work.starts))
+    before = earlier.feedback.values(work.starts, t)
+    after = new.feedback.values(work.starts, t)
+    return work.comm.bcast(bool((after - before > np.maximum(np.abs(before), earlier.region.value)).any()))
 
 
 def _law(solution: Solution, optima: list[Optimum], steps: int, period: int) -> Feedback:
