@@ -68,14 +68,15 @@ def lattice(box: Box, per_axis: int) -> Array:
     return np.array(list(itertools.product(*axes)))
 
 
-def controls_across(box: Box) -> Array:
-    """A few controls from all over a finite box, one a row.
+def controls_across(box: Box, reach: Any) -> Array:
+    """A few controls from all over the box, one a row. An infinite bound counts as in ``bounded``.
 
     For one or two controls they are a lattice of three values each. For more they are the middle, the middle
     of each face, and the lowest and the highest corner.
     """
+    box = bounded(box, reach)
     if len(box) <= 2:
         return lattice(box, 3)
     middle = (box.lower + box.upper) / 2
-    reach = np.diag(box.upper - middle)
-    return np.unique(np.vstack([middle, middle - reach, middle + reach, box.lower, box.upper]), axis=0)
+    radii = np.diag(box.upper - middle)
+    return np.unique(np.vstack([middle, middle - radii, middle + radii, box.lower, box.upper]), axis=0)

@@ -25,7 +25,7 @@ from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import blow_up
 from dolfhjb.trajectory import Trajectory
 from dolfhjb.verification.descent import Ending, Goal, descend
-from dolfhjb.verification.guide import LocalValue, tracking, value_after
+from dolfhjb.verification.guide import LocalValue, total_cost, tracking, value_after
 
 # Shares of the cost: the tolerance of the reduced model, and the one to which the starts are compared.
 _SOLVER_TOLERANCE, _COMPARISON = 2e-4, 1e-3
@@ -159,8 +159,7 @@ class OptimumSearch:
     def _total(self, run: Run) -> float:
         if len(run.u) < self.steps:
             return np.inf
-        total = run.cost + run.end_weight * self._end(run)(self.model.last_state(run))[0]
-        return float(total) if np.isfinite(total) else np.inf
+        return total_cost(self.model, run, self._end(run))
 
     def _guided_runs(self, starts: Array) -> list[Run]:
         if self._guide is None:

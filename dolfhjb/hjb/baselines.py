@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.discrete.rollout import StateFeedback
-from dolfhjb.dynamics.box import bounded, controls_across, idle_control
+from dolfhjb.dynamics.box import controls_across, idle_control
 from dolfhjb.dynamics.system import DENSE_LIMIT, Points
 from dolfhjb.hjb.regulator import Regulator, regulator_if_any
 from dolfhjb.models.plant import Plant
@@ -15,7 +15,7 @@ def constant_baselines(plant: Plant, across_box: bool) -> dict[str, StateFeedbac
     box = plant.problem.controls
     idle = idle_control(box)
     baselines = {"no control": _holding(idle)}
-    for u in controls_across(bounded(box, plant.scales.control)) if across_box else ():
+    for u in controls_across(box, plant.scales.control) if across_box else ():
         if not np.array_equal(u, idle):
             baselines[f"the constant control {u.tolist()}"] = _holding(u)
     return baselines

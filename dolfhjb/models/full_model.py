@@ -81,10 +81,12 @@ class FullModel(DiscreteModel):
         """The discounted sum of the sizes of its steps' costs, in which profits do not cancel."""
         return float(self.step_weights(run) @ np.abs(run.step_costs))
 
+    def end_time(self, run: Run) -> float:
+        return float(self.grid.times(np.array(run.first + len(run.u))))
+
     def is_over(self, run: Run) -> bool:
         """Whether the run has reached the final time of a finite horizon."""
-        end = self.grid.times(np.array(run.first + len(run.u)))
-        return self.terminal is not None and bool(end + self.dt / 2 > self.terminal.time)
+        return self.terminal is not None and self.end_time(run) + self.dt / 2 > self.terminal.time
 
 
 class _Substeps:
@@ -103,4 +105,4 @@ class _Substeps:
         return self._cost
 
     def gradient(self, costate: Array) -> Array:
-        raise NotImplementedError("Only simulations take substeps, and they need no derivatives.")
+        raise NotImplementedError("Substeps serve simulations and checks, which need no derivatives.")

@@ -21,7 +21,7 @@ from dolfhjb.discrete.rollout import Outcome, Run, rollout
 from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.kernels.library import kernels
 from dolfhjb.models.full_model import FullModel
-from dolfhjb.verification.guide import Guide, LocalValue, Tracking, closed_loop_adjoint
+from dolfhjb.verification.guide import Guide, LocalValue, Tracking, closed_loop_adjoint, total_cost
 
 _MAX_TRIALS = 8  # of a line search
 _MAX_FACTOR = 10.0  # by which one trial may change the step length
@@ -205,8 +205,7 @@ class _Search:
     def _total_of(self, run: Run) -> float:
         if run.outcome in (Outcome.BLOW_UP, Outcome.CEILING):
             return np.inf
-        total = run.cost + run.end_weight * self.goal.end(self._model.last_state(run))[0]
-        return float(total) if np.isfinite(total) else np.inf
+        return total_cost(self._model, run, self.goal.end)
 
     def _newton_step(self, gradients: Array) -> Array:
         """The change of each control, within the box, that its own quadratic model asks for."""

@@ -68,8 +68,13 @@ def value_after(model: FullModel, guide: Guide | None, run: Run) -> LocalValue:
         return model.terminal
     if guide is None:
         return lambda y: (0.0, np.zeros(len(y)))
-    end_time = model.grid.times(np.array(run.first + len(run.u)))
-    return guide.local_value(model.last_state(run), float(end_time))
+    return guide.local_value(model.last_state(run), model.end_time(run))
+
+
+def total_cost(model: FullModel, run: Run, end: LocalValue) -> float:
+    """The cost of a run and of the ``end`` that follows it. Infinite if either is not finite."""
+    total = run.cost + run.end_weight * end(model.last_state(run))[0]
+    return float(total) if np.isfinite(total) else np.inf
 
 
 def closed_loop_adjoint(

@@ -16,7 +16,7 @@ from dolfhjb.discrete.rollout import Outcome, Record, Run, StateFeedback, feedba
 from dolfhjb.discrete.snapshots import Snapshots, state_snapshots
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.descent import Descent, Ending, Goal, descend
-from dolfhjb.verification.guide import Guide, value_after
+from dolfhjb.verification.guide import Guide, total_cost, value_after
 from dolfhjb.verification.resolution import unresolved_cost
 from dolfhjb.verification.settling import Settling, cost_grows, cost_has_settled, endless_cost, motion
 
@@ -224,8 +224,7 @@ class Verifier:
             return math.inf
         if self._horizon.repeats:
             return endless_cost(run.step_costs, self._model.decay, self._horizon.period_steps)
-        after = value_after(self._model, law, run)(self._model.last_state(run))[0]
-        return float(np.nan_to_num(run.cost + run.end_weight * after, nan=math.inf, posinf=math.inf))
+        return total_cost(self._model, run, value_after(self._model, law, run))
 
     def _descents(
         self, law: Guide, runs: list[Run], costs: Array, trials: Trials, rows: list[int]

@@ -15,7 +15,7 @@ _STRENGTHS = (1.0, 0.2, 0.04)  # of a constant control, in the order in which th
 def constant_runs(integrator: Integrator, start: Array, length: int, ceiling: float = np.inf) -> list[Run]:
     """One for each control across the box. Where it blows up or passes the ceiling, a weaker one is taken."""
     idle = idle_control(integrator.box)
-    controls = controls_across(bounded(integrator.box, integrator.scales.control))
+    controls = controls_across(integrator.box, integrator.scales.control)
     weakened = np.vstack([idle + strength * (controls - idle) for strength in _STRENGTHS])
     starts = np.tile(start, (len(weakened), 1))
     runs = rollout(integrator, constant_law(weakened), starts, length, ceilings=ceiling)
@@ -26,7 +26,7 @@ def other_guesses(integrator: Integrator, known: Optimum) -> list[Run]:
     """From the start of the known optimum: as many as are worth optimising, for a model of this size."""
     path = known.path
     length = len(path.u)
-    controls = controls_across(bounded(integrator.box, integrator.scales.control))
+    controls = controls_across(integrator.box, integrator.scales.control)
     first_costs = integrator.system.cost(path.y[[0] * len(controls)], controls, np.zeros(len(controls)))
     # A run that costs far more has strayed to where steps are slow and DDP is lost.
     ceiling = tuning.MULTISTART_CEILING * (abs(known.cost) + integrator.dt * np.nanmax(np.abs(first_costs)))

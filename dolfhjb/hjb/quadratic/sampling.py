@@ -228,7 +228,7 @@ def positive_entries(integrator: Integrator, basis: Basis, region: Region) -> Ar
     y = basis.states(region.anchors)
     is_positive = (y >= -NEGLIGIBLE * np.abs(y).max(axis=0)).all(axis=0) & (basis.kind == WHOLE)
     is_positive[len(is_positive) - len(integrator.problem.parameters) :] = False
-    controls = controls_across(bounded(integrator.box, integrator.scales.control))
+    controls = controls_across(integrator.box, integrator.scales.control)
     u = np.tile(controls, (len(y), 1))
     t = integrator.grid.times(region.steps).repeat(len(controls))
     for i in np.flatnonzero(is_positive):
