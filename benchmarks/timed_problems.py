@@ -15,8 +15,9 @@ from dolfhjb.fem.compat import function_space
 
 from dolfinx import mesh  # isort: skip
 
-sys.path[:0] = [str(Path(__file__).parents[1] / "demos")]
+sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests/support")]
 import large_models
+import problems
 import test1_manufactured
 import test2_target
 import test3_nonlinear
@@ -30,6 +31,81 @@ def arguments(model, starts, dt, horizon, **others):
 def lattice():
     starts = [[x1, x2] for x1 in np.linspace(-3, 3, 5) for x2 in np.linspace(-4, 4, 5)]
     return arguments(van_der_pol.VanDerPol(), starts, 0.05, van_der_pol.HORIZON)
+
+
+def burgers():
+    starts = np.random.default_rng(0).uniform(-2, 2, (12, 10))
+    return arguments(problems.ChebyshevBurgers(10), starts, 0.02, 8.0)
+
+
+class RigidBody(dolfhjb.ControlledModel):
+    """Three torques turn a satellite to rest. Its attitude is in modified Rodrigues parameters."""
+
+    controls = dolfhjb.Box([-0.3] * 3, [0.3] * 3)
+    discount = 0.0
+    inertia = np.array([2.0, 3.0, 4.0])
+
+    def rhs(self, y, u, t):
+        attitude = y[:, :3]
+        spin = y[:, 3:]
+        square = (attitude**2).sum(axis=1, keepdims=True)
+        along = (attitude * spin).sum(axis=1, keepdims=True)
+        turning = ((1 - square) * spin + 2 * np.cross(attitude, spin) + 2 * along * attitude) / 4
+        return np.hstack([turning, (u - np.cross(spin, self.inertia * spin)) / self.inertia])
+
+    def running_cost(self, y, u, t):
+        return 4 * (y[:, :3] ** 2).sum(axis=1) + (y[:, 3:] ** 2).sum(axis=1) + (u**2).sum(axis=1) / 2
+
+
+def rigid_body():
+    starts = np.random.default_rng(0).uniform(-1, 1, (12, 6)) * np.repeat([0.4, 0.3], 3)
+    return arguments(RigidBody(), starts, 0.2, 40.0)
+
+
+class CartPole(dolfhjb.ControlledModel):
+    """A force on a cart swings its pole up. The state is the position, the angle and their rates."""
+
+    controls = dolfhjb.Box(-10.0, 10.0)
+    discount = 0.0
+
+    def rhs(self, y, u, t):
+        _, angle, speed, spin = y.T
+        sine = np.sin(angle)
+        cosine = np.cos(angle)
+        push = (u[:, 0] + 0.1 * sine * (0.5 * spin**2 - 9.81 * cosine)) / (1 + 0.1 * sine**2)
+        return np.column_stack([speed, spin, push, (9.81 * sine - push * cosine) / 0.5])
+
+    def running_cost(self, y, u, t):
+        position, angle, speed, spin = y.T
+        return position**2 + 10 * (1 - np.cos(angle)) + 0.1 * (speed**2 + spin**2) + 0.05 * u[:, 0] ** 2
+
+
+def cart_pole():
+    return arguments(CartPole(), [[0.0, np.pi, 0.0, 0.0]], 0.04, 8.0)
+
+
+class StirredTank(dolfhjb.ControlledModel):
+    """The coolant holds an exothermic reaction at its unstable steady state, in mol/l, kelvins and minutes.
+
+    The data are those of Henson and Seborg, Nonlinear Process Control (1997).
+    """
+
+    controls = dolfhjb.Box(280.0, 320.0)
+    discount = 0.1
+
+    def rhs(self, y, u, t):
+        concentration, temperature = y.T
+        reaction = 7.2e10 * np.exp(-8750 / temperature) * concentration
+        heating = 350 - temperature + 209.2 * reaction + 2.092 * (u[:, 0] - temperature)
+        return np.column_stack([1 - concentration - reaction, heating])
+
+    def running_cost(self, y, u, t):
+        return 100 * (y[:, 0] - 0.5) ** 2 + 0.01 * (y[:, 1] - 350) ** 2 + 0.001 * (u[:, 0] - 300) ** 2
+
+
+def stirred_tank():
+    starts = [[c, temperature] for c in (0.3, 0.6, 0.9) for temperature in (325.0, 345.0, 365.0)]
+    return arguments(StirredTank(), starts, 0.05, 8.0)
 
 
 def interval_space(cells, length, fields):
@@ -95,6 +171,10 @@ def allen_cahn(kind, size):
 
 PROBLEMS = {
     "lattice": lattice,
+    "burgers": burgers,
+    "rigid_body": rigid_body,
+    "cart_pole": cart_pole,
+    "stirred_tank": stirred_tank,
     "fokker_planck": fokker_planck,
     "excitable": excitable,
     "test1": lambda: paper_test(test1_manufactured),

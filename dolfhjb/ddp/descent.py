@@ -14,8 +14,6 @@ from dolfhjb.discrete.rollout import Run
 
 _MAX_ITERATIONS = 40
 _PATIENCE = 8  # iterations, after which a path is no longer polished for the sake of its late steps
-_TOLERANCE = 1e-5  # of the saving that is left from any step on, relative to the cost from there
-_ROUGH = 1e-3, 2  # the same two for a costly model
 # From its third iteration on, a further start is given up if it cannot win with ten times the saving that it
 # foresees, or if it foresees the cost to beat within this share.
 _LEAST_ITERATIONS, _HOPE, _SAME_OPTIMUM = 3, 10.0, 1e-3
@@ -77,7 +75,8 @@ class _Descent:
         self.path = guess
         self._cost, self._sizes = np.inf, integrator.system.sizes
         self._iterations, self._costates = 0, None
-        self._tolerance, self._patience = _ROUGH if integrator.is_costly else (_TOLERANCE, _PATIENCE)
+        # Of the saving that is left from any step on, relative to the cost from there.
+        self._tolerance = integrator.tolerance
         self.optimum: Optimum | None = None
         self.searching = False
         if guess.is_finite:
@@ -143,7 +142,7 @@ class _Descent:
         )
         settled = is_exact or (left.max() < self._tolerance and self._iterations > 1)
         self._costates, self.searching = (self.change.costates[:-1] + self.change.costates[1:]) / 2, True
-        is_polished = self._iterations >= self._patience and self._saving < self._tolerance * abs(self._cost)
+        is_polished = self._iterations >= _PATIENCE and self._saving < self._tolerance * abs(self._cost)
         if settled or is_polished:
             self.finish(converged=True, move=settled)
         elif self._iterations >= _MAX_ITERATIONS:
@@ -173,7 +172,7 @@ class _Descent:
         if expansion.curvatures is not None:
             self._newton_hessians = expansion.hessians + expansion.curvatures
             convex = may_use_newton and self._solve(self._newton_hessians, self._end.hessian)
-            if convex and self._saving > -_TOLERANCE * abs(self._cost):
+            if convex and self._saving > -self._tolerance * abs(self._cost):
                 return True
         self._second_order = False
         end_hessian = _convex(self._end.hessian, self._sizes[: len(self._end.centre)])

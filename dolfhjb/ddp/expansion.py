@@ -81,7 +81,7 @@ def _expand_each(
     assert isinstance(system, ReducedSystem)
     middles = _middles(steps, _steps_per_hessian(system))
     if isinstance(stepper, CompiledStepper):
-        return _expand_compiled(stepper, points, costates, middles)
+        return _expand_compiled(stepper, points, costates, middles, slack)
     width = max(16, _ENTRIES_AT_ONCE // (system.size * len(system.sizes)))
 
     def take(rows: slice | Array) -> Step:
@@ -98,14 +98,14 @@ def _expand_each(
 
 
 def _expand_compiled(
-    stepper: CompiledStepper, points: Points, costates: Array | None, middles: Array
+    stepper: CompiledStepper, points: Points, costates: Array | None, middles: Array, slack: float
 ) -> Expansion:
     if stepper.dynamics.linear_quadratic:
         first = Points(*(part[:1] for part in points))
-        _, _, jacobians, seconds = stepper.expand(first, None, np.zeros(1, int))
+        _, _, jacobians, seconds = stepper.expand(first, None, np.zeros(1, int), 1.0)
         costs, gradients = stepper.gradients(points, np.zeros(points.y.shape), with_costs=True)
         return Expansion(costs, gradients, jacobians, seconds[:, 0].copy(), None)
-    costs, gradients, jacobians, seconds = stepper.expand(points, costates, middles)
+    costs, gradients, jacobians, seconds = stepper.expand(points, costates, middles, slack)
     curvatures = None if costates is None else seconds[:, 1]
     return Expansion(costs, gradients, jacobians, seconds[:, 0].copy(), curvatures)
 

@@ -18,27 +18,34 @@ from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.kernels.library import kernels
 
 _MAX_HALVINGS = 10
-#: From this size on, a nonlinear reduced model that cannot be compiled takes seconds for each path.
-_COSTLY_SIZE = 64
-_ROUGH_SLACK = 30.0  # on an error estimate of second order, for steps of fourth
+#: The share of a path's cost to which it is optimised by default. Steps then have their usual error.
+FINE_TOLERANCE = 1e-5
+_MOST_SLACK = 30.0  # on an error estimate of second order, for steps of fourth
 _BLOW_UP = 1e12  # times the scale of the state
 
 
 class Integrator(DiscreteModel):
-    """A reduced system at the solver's time step. With ``end``, the problem has a final time. Local."""
+    """A reduced system at the solver's time step. Local.
+
+    With ``end``, the problem has a final time. Paths are optimised to the share ``tolerance`` of their cost.
+    """
 
     def __init__(
-        self, system: ReducedSystem, dt: float, end: EndCost | None = None, deadline: Deadline = NEVER
+        self,
+        system: ReducedSystem,
+        dt: float,
+        end: EndCost | None = None,
+        deadline: Deadline = NEVER,
+        tolerance: float = FINE_TOLERANCE,
     ) -> None:
         super().__init__(system.problem, TimeGrid(dt), system.scales, Partition(SerialComm(), system.size))
         self.system = system
         self.end = end
         self.deadline = deadline
         self.largest_entry = _BLOW_UP * system.scales.state.max()
-        #: Whether steps are so expensive that paths are only optimised roughly.
-        self.is_costly = system.size >= _COSTLY_SIZE and not (system.linear_quadratic or system.programs)
+        self.tolerance = float(np.clip(tolerance, FINE_TOLERANCE, _MOST_SLACK * FINE_TOLERANCE))
         #: The factor on the error that a step may have.
-        self.slack = _ROUGH_SLACK if self.is_costly else 1.0
+        self.slack = self.tolerance / FINE_TOLERANCE
         self._batched = Stepper(system, system.scales, max_halvings=_MAX_HALVINGS)
         self.stepper: Stepper | CompiledStepper = self._batched
         if system.programs:
@@ -72,7 +79,7 @@ class Integrator(DiscreteModel):
         reached = lengths.copy()
         bounds = np.array([self.box.lower, self.box.upper])
         z, u, step_costs = self.stepper.follow(
-            starts, firsts * self.dt, reached, offsets, gains, bounds, self.largest_entry
+            starts, firsts * self.dt, reached, offsets, gains, bounds, self.largest_entry, self.slack
         )
         with np.errstate(all="ignore"):
             costs = self.decay ** np.arange(len(step_costs)) @ step_costs

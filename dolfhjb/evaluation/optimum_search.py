@@ -29,6 +29,7 @@ from dolfhjb.verification.guide import LocalValue, total_cost, tracking, value_a
 
 # Shares of the cost: the tolerance of the reduced model, and the one to which the starts are compared.
 _SOLVER_TOLERANCE, _COMPARISON = 2e-4, 1e-3
+_LARGE_BASIS = 64  # from so many vectors on, a fine search on a nonlinear model takes many minutes
 _DESCENT_ITERATIONS = 15  # after so many, the guide is too poor to be better than L-BFGS-B
 
 
@@ -214,7 +215,7 @@ class OptimumSearch:
             return request.horizon.duration
         integrator = solver.work.reduced.integrator
         self._guide = solution.feedback
-        self._is_costly = integrator.is_costly
+        self._is_costly = integrator.size >= _LARGE_BASIS and not integrator.system.linear_quadratic
         self._is_convex = integrator.system.linear_quadratic and not request.horizon.is_finite
         lookahead = solution.lengths.lookahead * request.dt
         if solution.lengths.settled:

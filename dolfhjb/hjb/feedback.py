@@ -1,4 +1,4 @@
-"""A grid of nodes with the basis in which they live."""
+"""A reduced law with the basis in which it lives."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.discrete.quadratic import Quadratic
 from dolfhjb.discrete.rollout import StateFeedback
 from dolfhjb.reduction.basis import Basis
-from dolfhjb.runtime.nodes import NodeGrid
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.verification.guide import LocalValue
 
 
@@ -16,7 +16,7 @@ class Feedback(NamedTuple):
     """The law for full states. It is a ``Guide`` of the verdict."""
 
     basis: Basis
-    grid: NodeGrid
+    law: ReducedLaw
 
     @property
     def projection(self) -> Array:
@@ -27,16 +27,19 @@ class Feedback(NamedTuple):
         return self.basis.origin
 
     def controls(self, y: Array, t: Array) -> Array:
-        return self.grid.controls(self.basis.coordinates(y), t)[0]
+        return self.law.controls(self.basis.coordinates(y), t)[0]
 
     def values(self, y: Array, t: Array) -> Array:
-        return self.grid.values(self.basis.coordinates(y), t)[0]
+        return self.law.values(self.basis.coordinates(y), t)[0]
+
+    def expected_costs(self, y: Array, t: Array) -> Array:
+        return self.law.expected_costs(self.basis.coordinates(y), t)
 
     def control_models(self, z: Array, t: Array) -> tuple[Array, ...]:
-        return self.grid.control_models(np.ascontiguousarray(z), t)
+        return self.law.control_models(np.ascontiguousarray(z), t)
 
     def local_value(self, y: Array, t: float) -> LocalValue:
-        near = value_near(self.grid, self.basis.coordinates(y), t)
+        near = value_near(self.law, self.basis.coordinates(y), t)
 
         def local(state: Array) -> tuple[float, Array]:
             here = near.at(self.basis.coordinates(state))
@@ -47,11 +50,11 @@ class Feedback(NamedTuple):
     def in_basis(self, other: Basis) -> StateFeedback:
         """The same law, for coordinates in another basis."""
         if other is self.basis:
-            return lambda z, t: self.grid.controls(np.ascontiguousarray(z), t)[0]
+            return lambda z, t: self.law.controls(np.ascontiguousarray(z), t)[0]
         matrix, offset = other.change_to(self.basis)
-        return lambda z, t: self.grid.controls(z @ matrix + offset, t)[0]
+        return lambda z, t: self.law.controls(z @ matrix + offset, t)[0]
 
 
-def value_near(grid: NodeGrid, z: Array, t: float) -> Quadratic:
-    value, costate = grid.values(z[None].copy(), np.array([t]))
-    return Quadratic(z, value[0], costate[0], grid.hessian(z, t))
+def value_near(law: ReducedLaw, z: Array, t: float) -> Quadratic:
+    value, costate = law.values(z[None].copy(), np.array([t]))
+    return Quadratic(z, value[0], costate[0], law.hessian(z, t))

@@ -9,8 +9,10 @@ Where a threshold can follow from the method's ``tolerance`` it does, and the fa
 WORST_GAP_AIMED_AT = 4.0
 #: The share of a run's cost that a basis may miss. The gap that this causes is of the same order.
 BASIS_ERROR = 0.1
-#: From fresh states it may miss so many times more, or no basis would ever do.
+#: From fresh states a basis may miss so many times more, or no basis would ever do.
 FRESH_SLACK = 10.0
+#: The share of its cost to which a path is optimised.
+PATH_ERROR = 0.02
 #: Below this tolerance, the errors of time stepping would decide on bases and path lengths.
 FINEST_TOLERANCE = 1e-5
 #: Costs below this share of a typical run's are at rest, and errors in them count against that share.
@@ -43,31 +45,19 @@ UNDERCUT = 0.01
 #: A node may lie on a better one if it is so near to a state, and foresees so much less cost than the law.
 BRANCH_REACH, BRANCH_GAIN = 0.05, 0.003
 
-# --- The exact law of a linear-quadratic model. Its calls are slower, so blending is tried first
+# --- The prediction
 
-#: Blending gives way to it once its gaps are so many times the aim, or after so many rounds.
-EXACT_LAW_EXCESS, EXACT_LAW_ROUNDS = 4.0, 3
-#: And at once if the Hessians on one path have so many entries, as for a wave that hardly decays.
-EXACT_LAW_ENTRIES = 300_000
-#: The fresh states of a round, all of which are optimised.
-EXACT_LAW_SCREENED = 12
-#: The most future controls whose bounds it heeds. It keeps a dense matrix of this order.
-MAX_PLANNED_CONTROLS = 1200
-#: It heeds them so many times as long as they bound any optimal path that is known.
-PLANNING_MARGIN = 4
-
-# --- The trend, which supplies the curvature between nodes in many dimensions
-
-#: The equations of its fit. Their dense matrix is factored in a quarter of a second.
-TREND_EQUATIONS = 2600
-#: The sizes of basis for which it is tried. Below, nodes are dense. Above, too few centres could be afforded.
-TREND_SIZES = range(4, 41)
-#: Its kernels' width as a share of the grid's radius, and the ridge that lets it miss a kink.
-TREND_WIDTH, TREND_RIDGE = 0.65, 1e-3
-#: A centre lies beside a jump if its residual is so many times the median.
-TREND_OUTLIER = 2.0
-#: It is used if it cuts the error at unseen nodes to this share.
-TREND_GAIN = 0.8
+#: Its lengths in steps, which are tried in turn.
+PREDICTION_STEPS = (4, 8, 16, 32)
+#: A longer one is taken only if it brings the gaps below this share of the shorter one's.
+PREDICTION_GAIN = 0.7
+#: It is tried from too few states to show its worst gap, which is about this multiple of its mean gap.
+WORST_OVER_MEAN = 20.0
+#: The plain blend's calls are the quickest. So it gets more nodes first, in so many rounds, while its
+#: mean gap is within this multiple of the tolerance.
+BLENDING_ROUNDS, BLENDING_REACH = 3, 4.0
+#: A state gets nodes whatever its gap, if the nodes' value there is off by more than this share.
+VALUE_MISS = 0.1
 
 # --- Validation
 
@@ -101,14 +91,8 @@ MULTISTART_ALL_UP_TO = 6
 #: Above it, only so many of the cheapest are, and only if they cost at most this share more than the optimum.
 MULTISTART_GUESSES, MULTISTART_EXCESS = 3, 2.0
 
-# --- Costly models: nonlinear, with so large a basis that a path takes seconds (``Integrator.is_costly``)
+# --- Flows
 
-#: Work goes on only while they miss this tolerance. The verdict is still by the user's.
-COSTLY_TOLERANCE = 1e-2
-#: They get this share of ``max_rounds``, and each round screens so many states and optimises from so many.
-COSTLY_ROUNDS, COSTLY_SCREENED, COSTLY_OPTIMISED = 0.07, 16, 6
-#: Their paths are not doubled for a state that returns this near. A wave on its way is still far beyond it.
-COSTLY_RETURN_DISTANCE = 0.25
 #: The singular values of a flow fall slowly. Its basis has so many vectors, and then this many times more
 #: whenever the full model shows that they do not suffice.
 FIRST_FLOW_BASIS, BASIS_GROWTH = 96, 1.35

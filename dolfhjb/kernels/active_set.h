@@ -2,23 +2,35 @@
  *
  * It minimises (u - target)' S^-1 (u - target) / 2. Then u = target - S l, where the multiplier l is positive at
  * upper bounds, negative at lower ones, and zero elsewhere. The work grows with the number of bounds that bind,
- * and not with the size of the box. The steps are those of Lawson and Hanson's non-negative least squares.
+ * and not with the size of the box, and only their columns of S are asked for.
+ * The steps are those of Lawson and Hanson's non-negative least squares.
  */
 #ifndef DOLFHJB_KERNELS_ACTIVE_SET
 #define DOLFHJB_KERNELS_ACTIVE_SET
 
 #include "factorizations.h"
 
-/* The violation that may be left, in the norm of S^-1 and relative to the largest one at the beginning. */
+/* The violation that may be left, relative to the largest one at the beginning. */
 #define LAST_VIOLATION 1e-12
 /* With a pivot below this share of its diagonal entry, a bound cannot be met along with the others. */
 #define LEAST_PIVOT 1e-14
+
+/* `column(source, i)` gives column i of S. A violation counts by its square times its weight, such as 1 / S_ii. */
+typedef struct {
+    long size;
+    const double *target;
+    const double *lower;
+    const double *upper;
+    const double *weights;
+    const double *(*column)(const void *source, long i);
+    const void *source;
+} box_problem;
 
 /* The bounds that are held. All arrays but `is_held` have one entry for each of them. */
 typedef struct {
     long size;
     long count;
-    bool *is_held;
+    long *is_held;
     long *entries;
     double *multipliers;
     double *signs;    /* that a multiplier must have */
@@ -27,15 +39,14 @@ typedef struct {
 } active_bounds;
 
 /* The entry that is furthest outside the box, or -1. Its distance is written to `violation`. */
-KERNEL long most_violated(const active_bounds *active, const double *compliance, const double *u,
-                          const double *lower, const double *upper, double *violation)
+KERNEL long most_violated(const active_bounds *active, const box_problem *problem, const double *u, double *violation)
 {
     double largest = 0;
     long worst = -1;
     for (long i = 0; i < active->size; i++) {
-        double beyond = larger(u[i] - upper[i], lower[i] - u[i]);
+        double beyond = larger(u[i] - problem->upper[i], problem->lower[i] - u[i]);
         if (!(beyond > 0) || active->is_held[i]) continue;
-        double square = beyond * beyond / compliance[i * active->size + i];
+        double square = beyond * beyond * problem->weights[i];
         if (square > largest) {
             largest = square;
             worst = i;
@@ -46,17 +57,16 @@ KERNEL long most_violated(const active_bounds *active, const double *compliance,
 }
 
 /* Add a bound, and a row to the factor. Returns false if it depends on the others. */
-KERNEL bool hold_bound(active_bounds *active, const double *compliance, long entry, double sign, double excess)
+KERNEL bool hold_bound(active_bounds *active, const double *column, long entry, double sign, double excess)
 {
     const long count = active->count;
-    const double *row = compliance + entry * active->size;
     double *added = active->factor + count * active->size;
     for (long i = 0; i < count; i++) {
         const double *earlier = active->factor + i * active->size;
-        added[i] = (row[active->entries[i]] - dot(earlier, added, i)) / earlier[i];
+        added[i] = (column[active->entries[i]] - dot(earlier, added, i)) / earlier[i];
     }
-    double pivot = row[entry] - dot(added, added, count);
-    if (!(pivot > LEAST_PIVOT * row[entry])) return false;
+    double pivot = column[entry] - dot(added, added, count);
+    if (!(pivot > LEAST_PIVOT * column[entry])) return false;
     added[count] = sqrt(pivot);
     active->is_held[entry] = true;
     active->entries[count] = entry;
@@ -113,43 +123,41 @@ KERNEL long move_multipliers(active_bounds *active, double *goal)
 
 KERNEL long nearest_in_box_work(long size)
 {
-    return size * (size + 3);
+    return size * (size + 4);
 }
 
-/* Returns the number of bounds that bind. */
-PUBLIC long nearest_in_box(
-    long size,
-    const double *compliance, /* [size, size] S */
-    const double *target,     /* [size] */
-    const double *lower,      /* [size] */
-    const double *upper,      /* [size] */
-    double *u,                /* [size] the nearest point */
-    long *entries,            /* [size] begins with those whose bounds bind */
-    double *multipliers,      /* [size] begins with theirs */
-    double *work,             /* [nearest_in_box_work(size)] */
-    bool *flag_work)          /* [size] */
+/* Write the nearest point to u, and return the bounds that bind there. `index_work` has 2 size entries. */
+KERNEL active_bounds nearest_in_box(double *u, const box_problem *problem, double *work, long *index_work)
 {
-    active_bounds active = {.size = size, .is_held = flag_work, .entries = entries, .multipliers = multipliers};
+    const long size = problem->size;
+    const double *lower = problem->lower;
+    const double *upper = problem->upper;
+    active_bounds active = {.size = size, .entries = index_work, .is_held = index_work + size};
+    active.multipliers = reserve(&work, size);
     active.signs = reserve(&work, size);
     active.excesses = reserve(&work, size);
     active.factor = reserve(&work, size * size);
     for (long i = 0; i < size; i++) active.is_held[i] = false;
-    copy(u, target, size);
+    copy(u, problem->target, size);
     double violation;
-    long entry = most_violated(&active, compliance, u, lower, upper, &violation);
+    long entry = most_violated(&active, problem, u, &violation);
     const double tolerance = LAST_VIOLATION * violation;
     for (long iteration = 0; iteration < 10 * size && violation > tolerance; iteration++) {
         bool is_above = u[entry] > upper[entry];
-        double excess = target[entry] - (is_above ? upper[entry] : lower[entry]);
-        if (!hold_bound(&active, compliance, entry, is_above ? 1 : -1, excess)) break;
+        double excess = problem->target[entry] - (is_above ? upper[entry] : lower[entry]);
+        if (!hold_bound(&active, problem->column(problem->source, entry), entry, is_above ? 1 : -1, excess)) break;
         for (long blocking; (blocking = move_multipliers(&active, work)) >= 0;) release_bound(&active, blocking);
-        copy(u, target, size);
-        for (long i = 0; i < active.count; i++) add(u, -multipliers[i], compliance + entries[i] * size, size);
-        entry = most_violated(&active, compliance, u, lower, upper, &violation);
+        copy(u, problem->target, size);
+        for (long i = 0; i < active.count; i++)
+            add(u, -active.multipliers[i], problem->column(problem->source, active.entries[i]), size);
+        entry = most_violated(&active, problem, u, &violation);
     }
-    for (long i = 0; i < active.count; i++) u[entries[i]] = active.signs[i] > 0 ? upper[entries[i]] : lower[entries[i]];
+    for (long i = 0; i < active.count; i++) {
+        entry = active.entries[i];
+        u[entry] = active.signs[i] > 0 ? upper[entry] : lower[entry];
+    }
     for (long i = 0; i < size; i++) u[i] = clip(u[i], lower[i], upper[i]);
-    return active.count;
+    return active;
 }
 
 #endif

@@ -36,7 +36,13 @@ PUBLIC long blend_work(const node_blend *blend)
     return blend->m * (blend->m + 3) + 2 * blend->tree->r + box_minimum_work(blend->m);
 }
 
-/* Write the control to u, and return the distance to the nearest node. `index_work` has m entries. */
+/* The entries of its `index_work`. */
+PUBLIC long blend_index_work(const node_blend *blend)
+{
+    return blend->m;
+}
+
+/* Write the control to u, and return the distance to the nearest node. */
 KERNEL double blend_control(const node_blend *blend, const double *z, double t, double *u, double *work,
                             long *index_work)
 {
@@ -89,7 +95,7 @@ PUBLIC void blend_controls(
     double *u,         /* [count, blend->m] */
     double *distances, /* [count] */
     double *work,      /* [blend_work(blend)] */
-    long *index_work)  /* [blend->m] */
+    long *index_work)  /* [blend_index_work(blend)] */
 {
     for (long n = 0; n < count; n++)
         distances[n] = blend_control(blend, z + n * blend->tree->r, t[n], u + n * blend->m, work, index_work);

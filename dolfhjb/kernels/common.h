@@ -21,8 +21,12 @@
 /* All functions are static, so that several exported laws can be linked together. None needs all of them. */
 #ifdef __GNUC__
 #define KERNEL static __attribute__((unused))
+#define INLINE_KERNEL static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
 #else
 #define KERNEL static
+#define INLINE_KERNEL static inline
+#define UNROLLED
 #endif
 #define PUBLIC KERNEL
 #define PUBLIC_STRUCT typedef struct

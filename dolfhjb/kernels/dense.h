@@ -72,20 +72,6 @@ KERNEL double dot(const double *a, const double *b, long size)
     return total;
 }
 
-/* out += vector @ matrix, by four rows at a time */
-KERNEL void add_vector_matrix(double *restrict out, const double *vector, const double *matrix, long rows,
-                              long columns)
-{
-    const long in_fours = rows - rows % 4;
-    for (long i = 0; i < in_fours; i += 4) {
-        const double *row = matrix + i * columns;
-        for (long j = 0; j < columns; j++)
-            out[j] += vector[i] * row[j] + vector[i + 1] * row[columns + j] +
-                      vector[i + 2] * row[2 * columns + j] + vector[i + 3] * row[3 * columns + j];
-    }
-    for (long i = in_fours; i < rows; i++) add(out, vector[i], matrix + i * columns, columns);
-}
-
 /* out += matrix @ vector, by four rows at a time */
 KERNEL void add_matrix_vector(double *restrict out, const double *matrix, const double *vector, long rows,
                               long columns)
@@ -119,8 +105,8 @@ typedef void (*dgemm_function)(const char *, const char *, const int *, const in
 /* Set by the host, or null. */
 static dgemm_function blas_dgemm;
 
-/* Below so many multiplications, the call costs more than a plain loop. */
-enum { LEAST_BLAS_WORK = 300 };
+/* Below so many multiplications, the call costs more than the loops further down. */
+enum { LEAST_BLAS_WORK = 4000 };
 
 /* BLAS stores by columns, so it is asked for the transposed product. */
 KERNEL void add_blas_product(double *out, double factor, const double *a, matrix_form form_a, const double *b,
@@ -134,28 +120,66 @@ KERNEL void add_blas_product(double *out, double factor, const double *a, matrix
 }
 #endif
 
-/* out += factor row @ B, by four columns at a time. Entry k of the row is row[k * stride], and entry (k, j) of B
- * is b[k * down + j * across]. */
-KERNEL inline void add_row_product(double *restrict out, double factor, const double *row, long stride,
-                                   const double *b, long down, long across, long inner, long columns)
+/* Entry (i, k) of a matrix is entries[i * down + k * across]. */
+typedef struct {
+    const double *entries;
+    long down;
+    long across;
+} matrix_view;
+
+/* Products are formed in panels of at most so many columns, whose sums stay in registers. */
+enum { PANEL_WIDTH = 12 };
+
+/* out += factor A @ B for `width` columns. The rows of out lie `columns` apart. */
+INLINE_KERNEL void add_panel(double *restrict out, double factor, matrix_view a, matrix_view b, long rows, long inner,
+                             long columns, int width)
 {
-    const long in_fours = columns - columns % 4;
-    for (long j = 0; j < in_fours; j += 4) {
-        double sums[4] = {0, 0, 0, 0};
+    for (long i = 0; i < rows; i++) {
+        double sums[PANEL_WIDTH];
+        UNROLLED for (int j = 0; j < width; j++) sums[j] = 0;
         for (long k = 0; k < inner; k++) {
-            const double *entries = b + k * down + j * across;
-            sums[0] += row[k * stride] * entries[0];
-            sums[1] += row[k * stride] * entries[across];
-            sums[2] += row[k * stride] * entries[2 * across];
-            sums[3] += row[k * stride] * entries[3 * across];
+            const double entry = a.entries[i * a.down + k * a.across];
+            UNROLLED for (int j = 0; j < width; j++) sums[j] += entry * b.entries[k * b.down + j * b.across];
         }
-        for (int n = 0; n < 4; n++) out[j + n] += factor * sums[n];
+        UNROLLED for (int j = 0; j < width; j++) out[i * columns + j] += factor * sums[j];
     }
-    for (long j = in_fours; j < columns; j++) {
-        double sum = 0;
-        for (long k = 0; k < inner; k++) sum += row[k * stride] * b[k * down + j * across];
-        out[j] += factor * sum;
+}
+
+/* Each width has a call of its own, as a short loop is only quick if the compiler knows its length. */
+INLINE_KERNEL void add_panels(double *restrict out, double factor, matrix_view a, matrix_view b, long rows, long inner,
+                              long columns)
+{
+    for (long left = columns; left > 0; left -= PANEL_WIDTH) {
+        switch (left) {
+        case 1: add_panel(out, factor, a, b, rows, inner, columns, 1); return;
+        case 2: add_panel(out, factor, a, b, rows, inner, columns, 2); return;
+        case 3: add_panel(out, factor, a, b, rows, inner, columns, 3); return;
+        case 4: add_panel(out, factor, a, b, rows, inner, columns, 4); return;
+        case 5: add_panel(out, factor, a, b, rows, inner, columns, 5); return;
+        case 6: add_panel(out, factor, a, b, rows, inner, columns, 6); return;
+        case 7: add_panel(out, factor, a, b, rows, inner, columns, 7); return;
+        case 8: add_panel(out, factor, a, b, rows, inner, columns, 8); return;
+        case 9: add_panel(out, factor, a, b, rows, inner, columns, 9); return;
+        case 10: add_panel(out, factor, a, b, rows, inner, columns, 10); return;
+        case 11: add_panel(out, factor, a, b, rows, inner, columns, 11); return;
+        default: add_panel(out, factor, a, b, rows, inner, columns, PANEL_WIDTH);
+        }
+        out += PANEL_WIDTH;
+        b.entries += PANEL_WIDTH * b.across;
     }
+}
+
+/* out += factor vector @ matrix */
+KERNEL void add_scaled_vector_matrix(double *restrict out, double factor, const double *vector, const double *matrix,
+                                     long rows, long columns)
+{
+    add_panels(out, factor, (matrix_view){vector, 0, 1}, (matrix_view){matrix, columns, 1}, 1, rows, columns);
+}
+
+KERNEL void add_vector_matrix(double *restrict out, const double *vector, const double *matrix, long rows,
+                              long columns)
+{
+    add_scaled_vector_matrix(out, 1, vector, matrix, rows, columns);
 }
 
 /* out += factor A @ B, where A is `a` or its transpose and has shape (rows, inner), and B likewise */
@@ -168,15 +192,11 @@ KERNEL void add_product(double *restrict out, double factor, const double *a, ma
         return;
     }
 #endif
-    /* Entry (i, k) of A is a[i * down + k * across]. */
-    const long down = form_a == AS_IS ? inner : 1;
-    const long across = form_a == AS_IS ? 1 : rows;
-    for (long i = 0; i < rows; i++) {
-        if (form_b == AS_IS)
-            add_row_product(out + i * columns, factor, a + i * down, across, b, columns, 1, inner, columns);
-        else
-            add_row_product(out + i * columns, factor, a + i * down, across, b, 1, inner, inner, columns);
-    }
+    const matrix_view left = {a, form_a == AS_IS ? inner : 1, form_a == AS_IS ? 1 : rows};
+    if (form_b == AS_IS)
+        add_panels(out, factor, left, (matrix_view){b, columns, 1}, rows, inner, columns);
+    else
+        add_panels(out, factor, left, (matrix_view){b, 1, inner}, rows, inner, columns);
 }
 
 /* out = a @ b */

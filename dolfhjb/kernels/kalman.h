@@ -76,7 +76,7 @@ KERNEL void add_quadratic_moments(const kalman_filter *filter, const double *cov
     for (long k = 0; k < filter->readings; k++) {
         for (long i = 0; i < n; i++)
             for (long j = 0; j < n; j++)
-                hessian[i * n + j] = filter->sensors->hessians[(i * (n + filter->m) + j) * filter->readings + k];
+                hessian[i * n + j] = filter->sensors->terms->hessians[(i * (n + filter->m) + j) * filter->readings + k];
         multiply(product, hessian, covariance, n, n, n);
         for (long i = 0; i < n; i++) {
             expected[k] += product[i * n + i] / 2;
@@ -133,7 +133,7 @@ PUBLIC void kalman_correct(
     copy(w + n, u, filter->m);
     evaluate_map(filter->sensors, w, t, true, expected, jacobian, work);
     copy(variances, filter->variances, count);
-    if (filter->sensors->quadratic_size > 0) add_quadratic_moments(filter, covariance, expected, variances, work);
+    if (filter->sensors->terms->quadratic_size > 0) add_quadratic_moments(filter, covariance, expected, variances, work);
 
     fill(move, 0, n);
     for (long k = 0; k < count; k++) {

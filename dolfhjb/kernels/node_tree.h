@@ -65,11 +65,16 @@ typedef struct {
     double squares[NEIGHBOURS + 1];
 } nearest_nodes;
 
+KERNEL const hessian_entry *node_hessian(const node_tree *tree, long node)
+{
+    return tree->hessians + tree->hessian_numbers[node] * (tree->r * (tree->r + 1) / 2);
+}
+
 /* dz' hessian dz, where dz leads from the node to z */
 KERNEL double curved_square(const node_tree *tree, long node, const double *z, double *dz)
 {
     const long r = tree->r;
-    const hessian_entry *row = tree->hessians + tree->hessian_numbers[node] * (r * (r + 1) / 2);
+    const hessian_entry *row = node_hessian(tree, node);
     double total = 0;
     subtract(dz, z, tree->states + node * r, r);
     for (long i = 0; i < r; i++) {

@@ -1,6 +1,6 @@
 /* A function of w as plain arrays, with derivatives by algorithmic differentiation.
  *
- * The function is w @ matrix + test @ results. The results come from instructions on a row of slots:
+ * The function is w @ matrix + w' hessians w / 2 + test @ results. The results come from instructions on slots:
  *
  *     inputs | results that `test` reads | other results | clock | constants
  *
@@ -17,7 +17,7 @@
 enum { OPERATION, RESULT, OPERAND_A, OPERAND_B, INSTRUCTION_SIZE };
 
 /* A program holds no values, so several threads may run it.
- * Requires: is_valid_program(self) */
+ * Requires: is_valid_program(self) && (quadratic_size == 0 || quadratic_size == size) */
 PUBLIC_STRUCT {
     long size;
     long outputs;
@@ -25,12 +25,14 @@ PUBLIC_STRUCT {
     long results;
     long length;
     long slots;
+    long quadratic_size;          /* that of w, or 0 without a quadratic term */
     long varying;                 /* the slots before the clock, which depend on w */
     const double *matrix;         /* [size, outputs] */
     const double *trial;          /* [size, inputs] */
     const double *test;           /* [outputs, results] */
     const uint32_t *instructions; /* [length, INSTRUCTION_SIZE] */
     const double *initial;        /* [slots] */
+    const double *hessians;       /* [quadratic_size, quadratic_size, outputs] symmetric, so half of it is read */
 } program;
 
 KERNEL bool is_valid_program(const program *f)
@@ -64,11 +66,20 @@ KERNEL void run_program(double *values, const program *f, const double *w, const
     }
 }
 
+KERNEL const double *hessian_entries(const program *f, long j, long k)
+{
+    return f->hessians + (j * f->size + k) * f->outputs;
+}
+
 /* out += f(w) */
 KERNEL void add_value(double *out, const program *f, const double *w, const double *values)
 {
     add_vector_matrix(out, w, f->matrix, f->size, f->outputs);
     add_matrix_vector(out, f->test, values + f->inputs, f->outputs, f->results);
+    for (long j = 0; j < f->quadratic_size; j++) {
+        add(out, w[j] * w[j] / 2, hessian_entries(f, j, j), f->outputs);
+        add_scaled_vector_matrix(out, w[j], w, hessian_entries(f, j, 0), j, f->outputs);
+    }
 }
 
 /* Most instructions multiply, so those take a shortcut. */
@@ -95,12 +106,18 @@ KERNEL void find_adjoints(double *adjoints, const program *f, const double *valu
 }
 
 /* out += the derivative of weights . f by w. It fills in the adjoints too. */
-KERNEL void add_pullback(double *out, const program *f, const double *values, const double *weights,
+KERNEL void add_pullback(double *out, const program *f, const double *w, const double *values, const double *weights,
                          double *adjoints)
 {
     find_adjoints(adjoints, f, values, weights);
     add_matrix_vector(out, f->matrix, weights, f->size, f->outputs);
     add_matrix_vector(out, f->trial, adjoints, f->size, f->inputs);
+    for (long j = 0; j < f->quadratic_size; j++)
+        for (long k = 0; k <= j; k++) {
+            const double second = dot(hessian_entries(f, j, k), weights, f->outputs);
+            out[j] += second * w[k];
+            if (k < j) out[k] += second * w[j];
+        }
 }
 
 /* Add a multiple of one slot's row to another's. A slot that does not vary has no row, and counts as zero. */
@@ -125,12 +142,16 @@ KERNEL void find_tangents(double *tangents, const program *f, const double *valu
 }
 
 /* Entry (j, i) of the Jacobian is the derivative of output i by w[j]. It fills in the tangents too. */
-KERNEL void find_jacobian(double *jacobian, const program *f, const double *values, double *tangents)
+KERNEL void find_jacobian(double *jacobian, const program *f, const double *w, const double *values, double *tangents)
 {
     find_tangents(tangents, f, values);
     copy(jacobian, f->matrix, f->size * f->outputs);
     add_product(jacobian, 1, tangents + f->inputs * f->size, TRANSPOSED, f->test, TRANSPOSED, f->size, f->results,
                 f->outputs);
+    for (long j = 0; j < f->quadratic_size; j++) {
+        add_vector_matrix(jacobian + j * f->outputs, w, hessian_entries(f, j, 0), j + 1, f->outputs);
+        add(jacobian, w[j], hessian_entries(f, j, 0), j * f->outputs);
+    }
 }
 
 /* out += the second derivative of weights . f by w, which is the sum over the instructions of
@@ -156,6 +177,7 @@ KERNEL void add_curvature(double *out, const program *f, const double *values, c
         if (partials.by_bb != 0) add_slot_row(weighted, b, adjoint * partials.by_bb, tangents, b, f);
     }
     add_product(out, 1, tangents, TRANSPOSED, weighted, AS_IS, f->size, f->varying, f->size);
+    add_matrix_vector(out, f->hessians, weights, f->quadratic_size * f->quadratic_size, f->outputs);
 }
 
 #endif

@@ -109,14 +109,14 @@ KERNEL void find_force(double *force, const model_point *point)
 KERNEL void find_force_jacobian(double *jacobian, const model_point *point)
 {
     run_at_point(point, point->model->force);
-    find_jacobian(jacobian, point->model->force, point->values, point->work);
+    find_jacobian(jacobian, point->model->force, point->w, point->values, point->work);
 }
 
 /* out += the derivative of weights . force by w */
 KERNEL void add_force_pullback(double *out, const model_point *point, const double *weights)
 {
     run_at_point(point, point->model->force);
-    add_pullback(out, point->model->force, point->values, weights, point->work);
+    add_pullback(out, point->model->force, point->w, point->values, weights, point->work);
 }
 
 /* The second derivative of weights . force by w. */
@@ -145,7 +145,7 @@ KERNEL void find_cost_gradient(double *gradient, const model_point *point)
     copy(gradient, point->data + point->r, point->size);
     add_matrix_vector(gradient, point->model->hessian, point->w, point->size, point->size);
     run_at_point(point, point->model->cost);
-    add_pullback(gradient, point->model->cost, point->values, &one, point->work);
+    add_pullback(gradient, point->model->cost, point->w, point->values, &one, point->work);
 }
 
 KERNEL void find_cost_hessian(double *hessian, const model_point *point)

@@ -63,40 +63,4 @@ PUBLIC void blend_weights(
             weigh_nodes(tree, z + n * tree->r, t[n], nodes + n * BLENDED_NODES, weights + n * BLENDED_NODES, work);
 }
 
-/* The blend of the nodes' models V(z) = value + costate . dz + dz' hessian dz / 2, and of their gradients.
- * Requires: tree->curved_nodes > 0 */
-PUBLIC void blend_values(
-    const node_tree *tree,
-    const double *node_values,   /* [tree->nodes] */
-    const double *node_costates, /* [tree->nodes, tree->r] */
-    const double *node_hessians, /* [tree->nodes, tree->r, tree->r] */
-    long count,
-    const double *z,             /* [count, tree->r] */
-    const double *t,             /* [count] */
-    double *values,              /* [count] */
-    double *costates,            /* [count, tree->r] */
-    double *work)                /* [2 * tree->r] */
-{
-    const long r = tree->r;
-    double *dz = work;
-    double *change = work + r;
-    fill(values, 0, count);
-    fill(costates, 0, count * r);
-    for (long n = 0; n < count; n++) {
-        long nodes[BLENDED_NODES];
-        double weights[BLENDED_NODES];
-        weigh_nodes(tree, z + n * r, t[n], nodes, weights, work);
-        for (int i = 0; i < BLENDED_NODES; i++) {
-            if (!(weights[i] > 0)) continue;
-            const double *costate = node_costates + nodes[i] * r;
-            subtract(dz, z + n * r, tree->states + nodes[i] * r, r);
-            fill(change, 0, r);
-            add_matrix_vector(change, node_hessians + nodes[i] * r * r, dz, r, r);
-            values[n] += weights[i] * (node_values[nodes[i]] + dot(costate, dz, r) + dot(change, dz, r) / 2);
-            add(costates + n * r, weights[i], costate, r);
-            add(costates + n * r, weights[i], change, r);
-        }
-    }
-}
-
 #endif

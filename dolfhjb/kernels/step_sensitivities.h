@@ -18,10 +18,22 @@ typedef struct {
     double *work;
 } step_expansion;
 
-KERNEL long expansion_work(const held_stepper *stepper)
+KERNEL long expansion_work(const reduced_model *model)
+{
+    const long size = model->force->size;
+    return (3 * STAGES + 1) * size * model->force->outputs + 4 * size * size + size;
+}
+
+/* `work` has expansion_work(stepper->model) entries. */
+KERNEL step_expansion make_expansion(const held_stepper *stepper, double *work)
 {
     const long size = stepper->model->force->size;
-    return (3 * STAGES + 1) * size * stepper->r + 4 * size * size + size;
+    step_expansion expansion = {0};
+    expansion.stages = reserve(&work, (STAGES + 1) * size * stepper->r);
+    expansion.remainders = reserve(&work, 2 * STAGES * size * stepper->r);
+    expansion.densities = reserve(&work, 2 * size * size);
+    expansion.work = work;
+    return expansion;
 }
 
 /* Add weight C density C' to each second derivative, where C is the derivative of a stage's w by x. */
@@ -117,6 +129,18 @@ KERNEL void find_densities(const step_expansion *expansion, step_context *contex
     if (expansion->kinds > 1) find_force_curvature(expansion->densities + size * size, &context->point, costate);
 }
 
+/* The Jacobian of the step on the tape, and what the expansion points to. Only the second kind needs a costate. */
+KERNEL void find_step_expansion(double *jacobian, const step_expansion *expansion, step_context *context, long substeps,
+                        const double *costate)
+{
+    if (expansion->kinds > 0) find_densities(expansion, context, substeps, costate);
+    if (expand_tape(expansion, context, substeps)) {
+        renew_tape(context->stepper, substeps);
+        expand_tape(expansion, context, substeps);
+    }
+    copy(jacobian, expansion->stages, context->point.size * context->point.r);
+}
+
 /* Take each step, and expand it. Only those that are chosen get second derivatives.
  * Requires: stepper->r + m == stepper->model->force->size && (kinds == 1 || kinds == 2) */
 PUBLIC void expand_steps(
@@ -130,38 +154,30 @@ PUBLIC void expand_steps(
     const double *t,        /* [count] */
     const double *costates, /* [count, stepper->r] at the ends, for the second kind */
     const long *chosen,     /* [chosen_count] in increasing order */
+    double slack,           /* as in take_substeps */
     double *costs,          /* [count] */
     double *gradients,      /* [count, stepper->r + m] */
     double *jacobians,      /* [count, stepper->r + m, stepper->r] */
     double *seconds,        /* [chosen_count, kinds, stepper->r + m, stepper->r + m] as in step_expansion */
-    double *work)           /* [expansion_work(stepper)] */
+    double *work)           /* [expansion_work(stepper->model)] */
 {
     const long r = stepper->r;
     const long size = r + m;
     step_context context = make_context(stepper);
-    step_expansion expansion = {0};
-    expansion.stages = reserve(&work, (STAGES + 1) * size * r);
-    expansion.remainders = reserve(&work, 2 * STAGES * size * r);
-    expansion.densities = reserve(&work, 2 * size * size);
-    expansion.work = work;
+    step_expansion expansion = make_expansion(stepper, work);
     fill(seconds, 0, chosen_count * kinds * size * size);
     long done = 0;
     for (long k = 0; k < count; k++) {
-        long substeps = take_substeps(&context, z + k * r, u + k * m, t[k], 1);
+        long substeps = take_substeps(&context, z + k * r, u + k * m, t[k], slack);
         costs[k] = step_cost(&context, substeps);
         expansion.gradient = gradients + k * size;
         expansion.kinds = 0;
         if (done < chosen_count && chosen[done] == k) {
             expansion.kinds = kinds;
             expansion.seconds = seconds + done * kinds * size * size;
-            find_densities(&expansion, &context, substeps, costates + k * r);
             done++;
         }
-        if (expand_tape(&expansion, &context, substeps)) {
-            renew_tape(stepper, substeps);
-            expand_tape(&expansion, &context, substeps);
-        }
-        copy(jacobians + k * size * r, expansion.stages, size * r);
+        find_step_expansion(jacobians + k * size * r, &expansion, &context, substeps, costates + k * r);
     }
 }
 

@@ -41,33 +41,40 @@ KERNEL long tape_length(const step_limits *limits)
 /* Vectors of r entries that the tests of a substep use. */
 enum { TEST_VECTORS = 6 };
 
+KERNEL long context_work(const reduced_model *model)
+{
+    const long r = model->force->outputs;
+    return (2 * STAGES + TEST_VECTORS + 5 * r + model->force->size) * r + point_work(model);
+}
+
+KERNEL bool are_valid_fields(const long *fields, long r)
+{
+    for (long j = 0; j < r; j++)
+        if (fields[j] < 0 || fields[j] > j) return false;
+    return true;
+}
+
 /* It keeps its schemes and its tape between calls, so it serves one thread at a time. They must begin as zeros.
- * Requires: model->force->outputs == r && are_valid_fields(self) */
+ * Requires: model->force->outputs == r && are_valid_fields(fields, r) && 0 < ready && ready <= limits->deepest_halving */
 PUBLIC_STRUCT {
     long r;
+    long ready;
     const reduced_model *model;
     const step_limits *limits;
     double dt;
     double discount;
-    const double *scales; /* [r] of the entries of a state */
-    const long *fields;   /* [r] the first entry of the field that each belongs to */
-    const double *linear; /* [r, r] the default W */
-    bool is_renewable;    /* whether W may be renewed as the Jacobian at the beginning of a substep */
-    double *schemes_work; /* [limits->deepest_halving + 2, SCHEME_MATRICES, r, r] by halvings, then a renewed one */
-    bool *formed_work;    /* [limits->deepest_halving + 1] which of the default schemes are filled in */
-    double *stages_work;  /* [tape_length(limits), STAGES + 1, r] the tape: each substep's stages, */
-    double *offsets_work; /* [tape_length(limits)] its time after the step's beginning, */
-    long *halvings_work;  /* [tape_length(limits)] how often dt was halved for it, */
-    bool *renewed_work;   /* [tape_length(limits)] and whether W was renewed */
-    double *work;         /* [(2 * STAGES + TEST_VECTORS + 5 * r + model->force->size) * r + point_work(model)] */
+    const double *scales;  /* [r] of the entries of a state */
+    const long *fields;    /* [r] the first entry of the field that each belongs to */
+    const double *schemes; /* [ready, SCHEME_MATRICES, r, r] of the default W, by the halvings of dt */
+    bool is_renewable;     /* whether W may be renewed as the Jacobian at the beginning of a substep */
+    double *schemes_work;  /* [limits->deepest_halving + 2 - ready, SCHEME_MATRICES, r, r] deeper, then a renewed one */
+    bool *formed_work;     /* [limits->deepest_halving + 1] which of the deeper schemes are filled in */
+    double *stages_work;   /* [tape_length(limits), STAGES + 1, r] the tape: each substep's stages, */
+    double *offsets_work;  /* [tape_length(limits)] its time after the step's beginning, */
+    long *halvings_work;   /* [tape_length(limits)] how often dt was halved for it, */
+    bool *renewed_work;    /* [tape_length(limits)] and whether W was renewed */
+    double *work;          /* [context_work(model)] */
 } held_stepper;
-
-KERNEL bool are_valid_fields(const held_stepper *stepper)
-{
-    for (long j = 0; j < stepper->r; j++)
-        if (stepper->fields[j] < 0 || stepper->fields[j] > j) return false;
-    return true;
-}
 
 /* The step that is being taken or differentiated. */
 typedef struct {
@@ -115,7 +122,8 @@ KERNEL double stage_delay(const held_stepper *stepper, long n, int i)
 /* The weight of stage i in the step's discounted cost. */
 KERNEL double stage_weight(const held_stepper *stepper, long n, int i)
 {
-    return STAGE_WEIGHTS[i] * substep_length(stepper, n) * exp(-stepper->discount * stage_delay(stepper, n, i));
+    const double weight = STAGE_WEIGHTS[i] * substep_length(stepper, n);
+    return stepper->discount == 0 ? weight : weight * exp(-stepper->discount * stage_delay(stepper, n, i));
 }
 
 /* Move to z at the time of stage i. Data are read inside the step, so a jump at its end is seen from one side. */
@@ -145,7 +153,8 @@ KERNEL const double *prepare_scheme(step_context *context, long n)
     const long area = stepper->r * stepper->r;
     const bool is_renewed = stepper->renewed_work[n];
     const long place = is_renewed ? stepper->limits->deepest_halving + 1 : stepper->halvings_work[n];
-    double *scheme = stepper->schemes_work + place * SCHEME_MATRICES * area;
+    if (place < stepper->ready) return stepper->schemes + place * SCHEME_MATRICES * area;
+    double *scheme = stepper->schemes_work + (place - stepper->ready) * SCHEME_MATRICES * area;
     double *linear = scheme + TERMS * area;
     if (is_renewed) {
         move_to_stage(context, n, 0);
@@ -154,7 +163,7 @@ KERNEL const double *prepare_scheme(step_context *context, long n)
         for (long j = 0; j < area; j++) linear[j] = finite_or_zero(context->jacobian[j]);
     } else {
         if (stepper->formed_work[place]) return scheme;
-        copy(linear, stepper->linear, area);
+        copy(linear, stepper->schemes + TERMS * area, area);
         stepper->formed_work[place] = true;
     }
     fill_scheme(stepper->r, scheme, substep_length(stepper, n), stepper->scales, context->scheme_work);

@@ -1,4 +1,4 @@
-/* A smooth fit of the control over all nodes, which supplies the curvature that each node's own law lacks.
+/* A smooth correction of the control, which some files of format 2 hold. No solve makes one.
  *
  * With x = z @ metric and the inverse multiquadric k = (1 + |x - centre|^2)^(-1/2), it is the sum over the
  * centres of  k weights[0] + k^3 (x - centre) . weights[1:].

@@ -36,6 +36,7 @@ class Definitions:
     def __init__(self) -> None:
         self.texts: list[str] = []
         self.bytes = 0
+        self._names: dict[int, tuple[str, Struct]] = {}
 
     def add(self, name: str, value: Array | Struct) -> None:
         """A struct comes after the arrays and the structs that it points to."""
@@ -54,8 +55,15 @@ class Definitions:
     def _field(self, name: str, value: Any) -> str:
         if not isinstance(value, np.ndarray | Struct):
             return literal(value)
-        self.add(name, value)
-        return f"&{name}" if isinstance(value, Struct) else name
+        if isinstance(value, np.ndarray):
+            if not value.size:
+                return "0"
+            self.add(name, value)
+            return name
+        if id(value) not in self._names:  # a struct that several others point to is defined once
+            self._names[id(value)] = name, value
+            self.add(name, value)
+        return f"&{self._names[id(value)][0]}"
 
 
 def literal(value: Any) -> str:

@@ -13,11 +13,13 @@ from dolfhjb.errors import InputError
 from dolfhjb.kernels.library import Struct, kernels
 from dolfhjb.runtime.c_source import Definitions, joined_kernels, literal
 from dolfhjb.runtime.kalman import Estimator
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.node_tree import LEAF
-from dolfhjb.runtime.nodes import NodeGrid
 
 #: A gap between two calls may hold so many steps.
 MOST_STEPS = 10_000
+# A larger workspace, in bytes, is static and not on the stack.
+_MOST_ON_STACK = 250_000
 # Those of C, and those that common C libraries include from them. A header of the same name would hide one.
 _SYSTEM_HEADERS = re.compile(
     "assert|complex|ctype|errno|fenv|float|inttypes|iso646|limits|locale|math|setjmp|signal|stdalign|stdarg|"
@@ -53,7 +55,8 @@ typedef struct {{
 void {prefix}_reset({prefix}_state *s);
 
 /* Call this once every {upper}_PERIOD. It writes the controls to u, and returns a status.
- * {inputs} */
+ * {inputs}
+ * {memory} */
 int {prefix}_step({prefix}_state *s, const double *input, double t, const double *parameters, double *u);
 
 #ifdef __cplusplus
@@ -67,7 +70,7 @@ int {prefix}_step({prefix}_state *s, const double *input, double t, const double
 class StateLaw(NamedTuple):
     """A law that is given the state. ``projection`` is the struct of ``kernels/projection.h``."""
 
-    grid: NodeGrid
+    reduced: ReducedLaw
     projection: Struct
     parameters: Parameters
     dt: float
@@ -87,7 +90,7 @@ def export_c(law: StateLaw, estimator: Estimator | None, folder: Any, prefix: An
     constants |= {status: f"{prefix.upper()}_STATUS_{status}" for status in _STATUSES}
     tree = _compact_tree(law)
     constants |= _add_law(data, law, tree)
-    headers = ["constrained_lqr.h", "shepard.h"] if law.grid.exact else ["blend.h"]
+    headers = [f"{law.reduced.kernel}.h"]
     kalman = None
     if estimator:
         kalman = estimator.struct(len(law.parameters))
@@ -130,11 +133,13 @@ def _check_prefix(prefix: Any) -> None:
 
 def _add_law(data: Definitions, law: StateLaw, tree: Struct) -> dict[str, Any]:
     """Add the data that ``c/law.c`` reads, and return its constants."""
-    grid = law.grid
+    grid = law.reduced.grid
+    work, index_work = law.reduced.work_sizes()
+    data.add("reduced_law", law.reduced.exported(tree))
     data.add("idle_control", idle_control(grid.box))
     data.add("parameter_middles", law.parameters.middles)
     data.add("parameter_radii", law.parameters.radii)
-    constants = {
+    return {
         "COORDINATES": grid.size,
         "CONTROLS": len(grid.box),
         "PARAMETERS": len(law.parameters),
@@ -142,32 +147,33 @@ def _add_law(data: Definitions, law: StateLaw, tree: Struct) -> dict[str, Any]:
         "FIRST_TIME": -np.inf if law.horizon is None else -1e-6 * law.dt,
         "LAST_TIME": np.inf if law.horizon is None else law.horizon + 1e-3 * law.dt,
         "MOST_STEPS": MOST_STEPS,
-        "IS_EXACT": grid.exact is not None,
+        "LAW_CONTROL": f"{law.reduced.kernel}_control",
+        "LAW_WORK": work,
+        "LAW_INDEX_WORK": index_work,
+        "WORK_STORAGE": "static" if _has_static_work(law) else "",
     }
-    if grid.exact:
-        exact = grid.exact.struct
-        data.add("exact_law", exact)
-        data.add("marked_region", tree)
-        work = max(kernels.constrained_lqr_work(exact), 2 * grid.size)
-        return constants | {"LAW_WORK": work, "PLANNED": exact.fields["planned"]}
-    assert grid.blend
-    blend = grid.blend.replaced(tree=tree, models=grid.blend.fields["models"][: tree.fields["nodes"]])
-    data.add("blended_law", blend)
-    return constants | {"LAW_WORK": kernels.blend_work(blend)}
+
+
+def _work_bytes(law: StateLaw) -> int:
+    return 8 * sum(law.reduced.work_sizes())
+
+
+def _has_static_work(law: StateLaw) -> bool:
+    return _work_bytes(law) > _MOST_ON_STACK
 
 
 def _compact_tree(law: StateLaw) -> Struct:
-    """Without the nodes after the horizon, which served the solver alone, and with each Hessian once."""
-    fields = law.grid.tree.fields
+    """Without the nodes that no call reaches, which served the solver alone, and with each Hessian once."""
+    fields = law.reduced.grid.tree.fields
     offsets = fields["offsets"]
     if law.horizon is not None:
-        offsets = offsets[: int(law.horizon / fields["dt"] + 1e-3) + 3]
+        offsets = offsets[: int(law.horizon / fields["dt"] + 1e-3) + 3 + law.reduced.steps]
     count = offsets[-1]
     box_count = count // (LEAF // 2) + 1 if np.diff(offsets).max() > LEAF else 1
     hessians, numbers = np.unique(fields["hessians"][:count], axis=0, return_inverse=True)
     with np.errstate(over="ignore"):
         single = hessians.astype(np.float32)
-    return law.grid.tree.replaced(
+    return law.reduced.grid.tree.replaced(
         offsets=offsets,
         keys=fields["keys"][:count],
         boxes=fields["boxes"][:box_count],
@@ -181,7 +187,7 @@ def _header(prefix: str, law: StateLaw, kalman: Struct | None) -> str:
     upper, fields = prefix.upper(), ["char unused;"]
     counts = {
         "INPUT": kalman.fields["readings"] if kalman else law.projection.fields["d"] - len(law.parameters),
-        "CONTROL": len(law.grid.box),
+        "CONTROL": len(law.reduced.grid.box),
         "PARAMETER": len(law.parameters),
     }
     defines = [f"#define {upper}_{name}_COUNT {count}" for name, count in counts.items()]
@@ -200,11 +206,15 @@ def _header(prefix: str, law: StateLaw, kalman: Struct | None) -> str:
         inputs += " * A parameter that is NaN is estimated, as all are if parameters is null."
         fields = [
             f"double parameters[{len(law.parameters) + 1}]; /* as last told or estimated */",
-            f"double w[{n + len(law.grid.box)}]; /* the estimate, and then the last control */",
+            f"double w[{n + len(law.reduced.grid.box)}]; /* the estimate, and then the last control */",
             f"double covariance[{n * n}];",
             f"double work[{kernels.kalman_work(kalman)}];",
             "double time;",
             "int has_begun;",
         ]
     lines = "\n".join(f"    {field}" for field in fields)
-    return _HEADER.format(prefix=prefix, upper=upper, defines="\n".join(defines), fields=lines, inputs=inputs)
+    place = "that is static, so it serves one thread at a time" if _has_static_work(law) else "on the stack"
+    memory = f"It has a workspace of {_work_bytes(law)} bytes {place}."
+    return _HEADER.format(
+        prefix=prefix, upper=upper, defines="\n".join(defines), fields=lines, inputs=inputs, memory=memory
+    )

@@ -7,7 +7,6 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.box import Box
 from dolfhjb.kernels.library import Struct, kernels
-from dolfhjb.runtime.constrained_lqr import ConstrainedLqr
 from dolfhjb.runtime.node_tree import build_tree
 from dolfhjb.runtime.trend import Trend
 
@@ -73,39 +72,39 @@ class Layout(NamedTuple):
 class NodeGrid:
     """Nodes, sorted for searching. It does not change.
 
-    With an ``exact`` law, that gives the controls and the values, and the nodes only mark the region.
+    Attributes
+    ----------
+    levels : int
+        The number of time levels.
+    tree, blend, value_models : Struct
+        Those of ``node_tree.h``, ``blend.h`` and ``value.h`` in ``kernels/``.
     """
 
-    def __init__(
-        self,
-        nodes: Nodes,
-        layout: Layout,
-        box: Box,
-        exact: ConstrainedLqr | None = None,
-        trend: Trend | None = None,
-    ) -> None:
-        self.exact = exact
+    def __init__(self, nodes: Nodes, layout: Layout, box: Box, trend: Trend | None = None) -> None:
         levels, keys = layout.levels(nodes.step), nodes.state @ layout.metric
         order, offsets, boxes = build_tree(keys, levels)
         self.nodes = Nodes(*map(np.ascontiguousarray, nodes.take(order)))
         self.layout = layout
         self.box = box
         self.trend = trend
-        curved = self.nodes.take(slice(0)) if exact else self.nodes
-        #: The structs of ``kernels/node_tree.h`` and ``kernels/blend.h``. An exact law has no blend.
+        self.levels = len(offsets) - 1
+        triangle = np.flatnonzero(np.tri(self.size))
         self.tree = Struct(
             "node_tree",
             metric=layout.metric,
             keys=keys[order],
             offsets=offsets,
             boxes=boxes,
-            states=curved.state,
-            hessian_numbers=np.arange(len(curved.state)),
-            hessians=curved.hessian.reshape(-1, self.size**2).take(np.flatnonzero(np.tri(self.size)), axis=1),
+            states=self.nodes.state,
+            hessian_numbers=np.arange(len(order)),
+            hessians=self.nodes.hessian.reshape(-1, self.size**2).take(triangle, axis=1),
             dt=layout.dt,
             cycle=layout.cycle,
         )
-        self.blend = None if exact else self._blend()
+        self.blend = self._blend()
+        self.value_models = Struct(
+            "node_values", tree=self.tree, values=self.nodes.value, costates=self.nodes.costate
+        )
 
     def _blend(self) -> Struct:
         nodes = self.nodes
@@ -125,45 +124,26 @@ class NodeGrid:
             radius=self.layout.radius,
         )
 
-    def with_trend(self, trend: Trend) -> "NodeGrid":
-        return NodeGrid(self.nodes, self.layout, self.box, trend=trend)
-
     @property
     def size(self) -> int:
         return self.nodes.state.shape[1]
-
-    def controls(self, z: Array, t: Array) -> tuple[Array, Array]:
-        """The controls, and the distances to the nearest node."""
-        if self.exact:
-            return self.exact.controls(z, t), self.distances(z, t)
-        u = np.empty((len(z), len(self.box)))
-        distances = np.empty(len(z))
-        kernels.blend_controls(self.blend, z, t, u, distances)
-        return u, distances
 
     def distances(self, z: Array, t: Array) -> Array:
         return self._weights(z, t)[2]
 
     def values(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The value and the costate."""
-        if self.exact:
-            return self.exact.values(z, t)
-        nodes = self.nodes
         values = np.empty(len(z))
         costates = np.empty(z.shape)
-        kernels.blend_values(self.tree, nodes.value, nodes.costate, nodes.hessian, z, t, values, costates)
+        kernels.blend_values(self.value_models, z, t, values, costates)
         return values, costates
 
     def hessian(self, z: Array, t: float) -> Array:
         """The value's, at one state."""
-        if self.exact:
-            return self.exact.hessian(z, t)
         return self._blended(z[None], np.array([t]), self.nodes.hessian)[0][0]
 
     def control_models(self, z: Array, t: Array) -> tuple[Array, ...]:
         """The control Hessians and the couplings."""
-        if self.exact:
-            return self.exact.control_models(z, t)
         return self._blended(z, t, self.nodes.control_hessian, self.nodes.coupling)
 
     def _weights(self, z: Array, t: Array) -> tuple[Array, Array, Array]:

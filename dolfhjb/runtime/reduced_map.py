@@ -50,9 +50,9 @@ class ReducedMap(NamedTuple):
             instructions=self.instructions,
             initial=self.slots,
             varying=self.varying,
+            hessians=self.hessians if self.hessians.size else np.zeros((0, 0, outputs)),
         )
         table = Struct(
             "time_table", rows=self.table, first_time=first_time, spacing=spacing, repeats=bool(repeats)
         )
-        hessians = self.hessians if self.hessians.size else np.zeros((0, 0, outputs))
-        return Struct("reduced_map", terms=terms.struct(), table=table, hessians=hessians)
+        return Struct("reduced_map", terms=terms.struct(), table=table)

@@ -1,4 +1,4 @@
-"""A smooth fit of the control over all nodes, which supplies the curvature that each node's own law lacks.
+"""A smooth correction of the control, which some files of format 2 hold. No solve makes one.
 
 ``kernels/trend.h`` states and evaluates it. Its tangents at the nodes are found here.
 """

@@ -32,6 +32,9 @@ class Guide(Protocol):
 
     def values(self, y: Array, t: Array) -> Array: ...
 
+    def expected_costs(self, y: Array, t: Array) -> Array:
+        """The value as the user is told it, which may take longer than ``values``."""
+
     def local_value(self, y: Array, t: float) -> LocalValue:
         """A smooth form of the value near the state ``y``."""
 

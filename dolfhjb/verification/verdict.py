@@ -146,7 +146,7 @@ class Verifier:
 
     def _measure(self, law: Guide, baselines: dict[str, StateFeedback], trials: Trials) -> list[Measurement]:
         model = self._model
-        values = law.values(trials.states, model.grid.times(trials.firsts))
+        values = law.expected_costs(trials.states, model.grid.times(trials.firsts))
         runs = rollout(
             model,
             feedback_law(law.controls),

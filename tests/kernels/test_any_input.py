@@ -15,6 +15,7 @@ pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore")]
 
 EXTREMES = [0.0, 0.37, -1.0, 1e18, 1e150, 1e308, -1e308, np.inf, np.nan]
 RELEASED = folders.SAVED / "6206a0d"
+PREDICTING = ["v3_prediction", "v3_periodic_prediction", "v3_linear_prediction"]
 CONTROLLERS = [
     "stationary",
     "periodic",
@@ -23,6 +24,7 @@ CONTROLLERS = [
     "exact_law",
     "periodic_exact_law",
     "parameter",
+    *PREDICTING,
 ]
 WITH_SENSORS = ["output_feedback", "form_output_feedback"]
 
@@ -51,19 +53,25 @@ int main(void)
 """
 
 
+def saved(name):
+    return (folders.SAVED if name in PREDICTING else RELEASED) / f"{name}.npz"
+
+
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_a_law_answers_at_any_state_and_time(name):
-    grid = dolfhjb.load(RELEASED / f"{name}.npz")._grid
+    law = dolfhjb.load(saved(name))._solution.law
+    grid = law.grid
     entries, t = np.array(list(itertools.product(EXTREMES, EXTREMES))).T
     z = np.outer(entries, np.ones(grid.size))
-    grid.values(z, t)
-    u = grid.controls(z, t)[0][np.abs(entries) <= 1e18]
+    law.values(z, t)
+    law.expected_costs(z, t)
+    u = law.controls(z, t)[0][np.abs(entries) <= 1e18]
     assert np.array_equal(u, grid.box.clip(u))
 
 
 @pytest.mark.parametrize("name", WITH_SENSORS)
 def test_a_filter_takes_any_reading_and_time(name):
-    law = dolfhjb.load(RELEASED / f"{name}.npz")
+    law = dolfhjb.load(saved(name))
     for reading, t in itertools.product(EXTREMES, EXTREMES):
         kalman = KalmanFilter(law._estimator, len(law._parameters))
         readings = np.full(len(law._estimator.variances), reading)
@@ -72,13 +80,13 @@ def test_a_filter_takes_any_reading_and_time(name):
         assert kalman.is_finite or abs(reading) > 1
 
 
-@pytest.mark.parametrize("name", ["trend", "periodic_exact_law", "output_feedback"])
+@pytest.mark.parametrize("name", ["trend", "periodic_exact_law", "output_feedback", *PREDICTING])
 def test_a_file_with_a_damaged_entry_is_refused_or_answers(name, tmp_path):
-    entries = dict(np.load(RELEASED / f"{name}.npz"))
-    sound = dolfhjb.load(RELEASED / f"{name}.npz")
+    entries = dict(np.load(saved(name)))
+    sound = dolfhjb.load(saved(name))
     given = np.zeros(len(entries["estimator_variances"]) if name in WITH_SENSORS else sound._size)
     values = sound.parameters if name in WITH_SENSORS else {}
-    read = ("node_", "metric", "trend_", "exact_", "estimator_", "dynamics_", "readings_")
+    read = ("node_", "metric", "trend_", "exact_", "prediction_", "estimator_", "dynamics_", "readings_")
     for key, entry in entries.items():
         if not key.startswith(read) or entry.dtype.kind not in "fiu":
             continue
@@ -94,9 +102,11 @@ def test_a_file_with_a_damaged_entry_is_refused_or_answers(name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["periodic", "trend", "periodic_exact_law", "parameter", *WITH_SENSORS])
+@pytest.mark.parametrize(
+    "name", ["periodic", "trend", "periodic_exact_law", "parameter", *WITH_SENSORS, *PREDICTING]
+)
 def test_exported_code_gives_finite_controls_under_sanitizers(name, tmp_path):
-    dolfhjb.load(RELEASED / f"{name}.npz").export_c(tmp_path)
+    dolfhjb.load(saved(name)).export_c(tmp_path)
     (tmp_path / "main.c").write_text(CALLER)
     command = ["cc", *FLAGS, *SANITIZERS, "main.c", "controller.c", "-o", "caller", "-lm"]
     subprocess.run(command, cwd=tmp_path, check=True)

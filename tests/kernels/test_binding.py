@@ -41,7 +41,9 @@ def test_wrong_arrays_are_refused_and_let_go(coefficients, x, values, message):
 
 def square():
     instructions = np.array([[0, 1, 0, 0]], np.uint32)
-    return Program(np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1)), instructions, np.zeros(2), 2)
+    return Program(
+        np.zeros((1, 1)), np.ones((1, 1)), np.ones((1, 1)), instructions, np.zeros(2), 2, np.zeros((0, 0, 1))
+    )
 
 
 @pytest.mark.parametrize("code", [[15, 1, 0, 0], [0, 2, 0, 0], [0, 1, 2, 0], [0, 1, 0, 2**32 - 1]])

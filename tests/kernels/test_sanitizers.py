@@ -16,6 +16,7 @@ TESTS = [
     "kernels/test_array_loops.py",
     "ddp/test_ddp.py",
     "runtime/test_blending.py",
+    "runtime/test_prediction.py::test_the_control_is_that_of_a_direct_minimisation",
     "runtime/test_single_calls.py",
     "runtime/test_export.py::test_an_estimator_that_needs_the_users_code_says_so",
     "systems/test_compiled.py::test_array_code_is_traced",

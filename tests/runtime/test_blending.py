@@ -1,10 +1,10 @@
-"""The search for nodes against brute force, and the trend against a known control."""
+"""The search for nodes against brute force."""
 
 import numpy as np
 import pytest
 
 import dolfhjb
-from dolfhjb.hjb.quadratic.rounds.trend_fit import control_error, with_trend
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
 
 BOX = dolfhjb.Box([-100, -100], [100, 100])
@@ -35,13 +35,11 @@ def test_the_nearest_node_is_found(count, size, cycle):
     assert grid.distances(asked, 0.1 * levels) == pytest.approx(distances.min(axis=1))
 
 
-def test_a_trend_supplies_the_curvature_and_keeps_the_nodes_exact():
-    z, unseen = np.random.default_rng(0).uniform(-1, 1, (2, 100, 6))
-    plain = NodeGrid(nodes_at(z), Layout(0.1, 1, np.eye(6), 5.0), BOX)
-    bent = with_trend(plain)
-    assert bent.controls(z, np.zeros(100))[0] == pytest.approx(control(z), abs=1e-9)
+def test_the_blend_is_exact_at_the_nodes_and_of_second_order_near_them():
+    z = np.random.default_rng(0).uniform(-1, 1, (100, 6))
+    law = ReducedLaw(NodeGrid(nodes_at(z), Layout(0.1, 1, np.eye(6), 5.0), BOX))
     errors = [
-        np.abs(grid.controls(unseen, np.zeros(100))[0] - control(unseen)).mean() for grid in (plain, bent)
+        np.abs(law.controls(z + move, np.zeros(100))[0] - control(z + move)).max() for move in (0, 1e-3, 1e-2)
     ]
-    assert errors[1] < errors[0] / 10
-    assert control_error(bent, nodes_at(unseen)) < control_error(plain, nodes_at(unseen)) / 10
+    assert errors[0] < 1e-9
+    assert errors[2] / errors[1] == pytest.approx(100, rel=0.2)

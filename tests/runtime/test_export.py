@@ -17,8 +17,6 @@ from exported import Exported
 from test_output_feedback import Cavity, Pendulum, springs
 
 import dolfhjb
-from dolfhjb.hjb import tuning
-from dolfhjb.hjb.quadratic.rounds.trend_fit import with_trend
 
 pytestmark = [pytest.mark.serial, pytest.mark.filterwarnings("ignore::dolfhjb.OutsideGridWarning")]
 SAVED = folders.SAVED
@@ -41,14 +39,9 @@ def tracking():
 
 
 def pendulum():
-    controller = dolfhjb.solve(Pendulum(), [[1.0, 0.0], [-1.0, 0.0]], dt=0.1, horizon=5)
-    solution = controller._solution._replace(grid=with_trend(controller._grid))
-    return (
-        Pendulum(),
-        type(controller)(controller._request, solution, controller._record),
-        np.array([0.8, 0.1]),
-        {"matrix": [[1, 0]]},
-    )
+    method = dolfhjb.QuadraticShepard(prediction_steps=6)
+    controller = dolfhjb.solve(Pendulum(), [[1.0, 0.0], [-1.0, 0.0]], dt=0.1, horizon=5, method=method)
+    return Pendulum(), controller, np.array([0.8, 0.1]), {"matrix": [[1, 0]]}
 
 
 def untraceable_linear():
@@ -61,17 +54,17 @@ def untraceable_linear():
 def saturated_springs():
     model, start = springs(12)
     model.controls = dolfhjb.Box(-0.3, 0.2)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "EXACT_LAW_ENTRIES", 0)
-        controller = dolfhjb.solve(model, [start], dt=0.1, horizon=5)
-    assert controller._grid.exact
+    method = dolfhjb.QuadraticShepard(prediction_steps=400)
+    controller = dolfhjb.solve(model, [start], dt=0.1, horizon=5, method=method)
+    assert controller._solution.law.kernel == "linear_prediction"
     return model, controller, start, {"matrix": np.eye(24)[[2, 17]]}
 
 
 def cavity():
     model = Cavity(4)
     start, sensors = model.state(vortex), {"points": [[0.3, 0.6], [0.0, 0.4]], "component": [1, 2]}
-    return model, dolfhjb.solve(model, [start], dt=0.1, horizon=3), start, sensors
+    method = dolfhjb.QuadraticShepard(prediction_steps=2)
+    return model, dolfhjb.solve(model, [start], dt=0.1, horizon=3, method=method), start, sensors
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from dolfhjb.hjb.quadratic.rounds.trend_fit import with_trend
 from problems import Tracking
 from released_answers import (
     READINGS,
@@ -20,7 +21,6 @@ from released_models import CASES, PAPER, LoadedTank, Pendulum
 
 import dolfhjb
 from dolfhjb.hjb.archive import SolveReport
-from dolfhjb.hjb.quadratic.rounds.trend_fit import with_trend
 
 FOLDER = Path(__file__).with_name("6206a0d")
 

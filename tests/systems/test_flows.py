@@ -20,8 +20,8 @@ from dolfhjb.fem import compat
 from dolfhjb.io.fields import sample
 from dolfhjb.models.plant import plant_of
 from dolfhjb.reduction.basis import GALERKIN, Basis
-from dolfhjb.reduction.nonlinear.quadratic_tensor import QuadraticTensor
 from dolfhjb.reduction.projection import project
+from dolfhjb.systems.quadratic_tensor import QuadraticTensor
 
 
 class Linear(dolfhjb.ControlledModel):

@@ -17,9 +17,9 @@ from dolfhjb.dynamics.system import Points
 from dolfhjb.fem import compat
 from dolfhjb.models.plant import plant_of
 from dolfhjb.reduction.basis import WHOLE, Basis
-from dolfhjb.reduction.nonlinear.quadratic_tensor import QuadraticTensor
 from dolfhjb.reduction.projection import project
 from dolfhjb.reduction.stability import Linearisation
+from dolfhjb.systems.quadratic_tensor import QuadraticTensor
 from dolfhjb.systems.reaction import Reaction
 
 PULSE = scipy.interpolate.interp1d([0, 2, 2.2, 2.4], [0, 0, 6, 0], bounds_error=False, fill_value=0.0)

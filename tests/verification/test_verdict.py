@@ -15,6 +15,7 @@ from dolfhjb.hjb.quadratic.rounds.closed_loops import ClosedLoops
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.reduction.basis import MAX_SIZE, WHOLE, Basis
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
 from dolfhjb.verification.verdict import DESCENT, Behaviour, Expectation, Trials, Verifier
 
@@ -38,7 +39,7 @@ def measured(model, factor, baselines=None, stiffening=1.0):
     node = (0, zero, 0.0, zero, 2 * exact.riccati, zero[:1], hessian, coupling, coupling)
     grid = NodeGrid(Nodes(*(np.array([part]) for part in node)), Layout(DT, 1, eye, 10.0), model.controls)
     request = SolveRequest.checked(model, START, DT, 1.0)
-    law = Feedback(Basis(eye, eye, zero, np.ones(2), WHOLE), grid)
+    law = Feedback(Basis(eye, eye, zero, np.ones(2), WHOLE), ReducedLaw(grid))
     expected = Expectation(cost=1.0, settling_steps=40, length=80)
     verifier = Verifier(FullModel(request.plant, TimeGrid(DT)), request.horizon, expected, TOLERANCE)
     return verifier.measure(
@@ -186,7 +187,7 @@ def test_a_run_goes_on_past_the_horizon_while_the_state_drifts():
     node = (0, zero, 0.0, zero, np.diag([0.0, 1.0]), zero[:1], np.eye(1), zero[None], zero[None])
     layout = Layout(0.5, 1, np.eye(2), 10.0)
     grid = NodeGrid(Nodes(*(np.array([part]) for part in node)), layout, Creeping.controls)
-    law = Feedback(Basis(np.eye(2), np.eye(2), zero, np.ones(2), WHOLE), grid)
+    law = Feedback(Basis(np.eye(2), np.eye(2), zero, np.ones(2), WHOLE), ReducedLaw(grid))
     verifier = Verifier(
         FullModel(request.plant, TimeGrid(0.5)), request.horizon, Expectation(1.0, 10, 20), TOLERANCE
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.discrete import schemes, stepping, stiffness
+from dolfhjb.discrete.krogstad import krogstad_matrices
 from dolfhjb.discrete.schemes import ExponentialScheme
 from dolfhjb.dynamics.compiled.program import constant_table
 from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
@@ -93,18 +94,16 @@ class CompiledStepper:
                 "cache_rate": _ROWS_PER_STEP / dt,
             }
 
-        fields = np.arange(r)
-        for entries in scales.fields or ():
-            fields[entries] = fields[entries].min()
+        linear = system.linear_part().apply(np.eye(r))
         self._struct = Struct(
             "held_stepper",
             model=programs.struct(table or constant_table(first_row), **cache),
-            limits=_limits(max_halvings),
+            limits=step_limits(max_halvings),
             dt=dt,
             discount=system.problem.discount,
             scales=scales.state,
-            fields=fields,
-            linear=system.linear_part().apply(np.eye(r)),
+            fields=field_numbers(scales),
+            schemes=krogstad_matrices(linear, dt, scales.state)[None],
             is_renewable=not system.affine,
         )
 
@@ -139,7 +138,9 @@ class CompiledStepper:
         self._run(kernels.step_gradients, *points, costates, with_costs, costs, gradients)
         return costs, gradients
 
-    def expand(self, points: Points, costates: Array | None, chosen: Array) -> tuple[Array, ...]:
+    def expand(
+        self, points: Points, costates: Array | None, chosen: Array, slack: float
+    ) -> tuple[Array, ...]:
         """The costs, gradients, Jacobians and second derivatives of ``expand_steps``."""
         count, r = points.y.shape
         size = len(self.dynamics.sizes)
@@ -147,7 +148,7 @@ class CompiledStepper:
         shapes = [(count,), (count, size), (count, size, r), (len(chosen), kinds, size, size)]
         results = tuple(map(np.empty, shapes))
         costates = np.zeros((count, r)) if costates is None else costates
-        self._run(kernels.expand_steps, *points, costates, chosen, *results)
+        self._run(kernels.expand_steps, *points, costates, chosen, slack, *results)
         return results
 
     def _run(self, kernel: Callable[..., None], *arguments: Any) -> None:
@@ -157,12 +158,24 @@ class CompiledStepper:
                 self._load.raise_pending()
 
 
-def _limits(max_halvings: int) -> Struct:
+def field_numbers(scales: Scales) -> Array:
+    """For each entry of a state, the first entry of the field that it belongs to."""
+    numbers = np.arange(len(scales.state))
+    for entries in scales.fields or ():
+        numbers[entries] = numbers[entries].min()
+    return numbers
+
+
+def step_limits(
+    max_halvings: int,
+    short_substeps: int = stepping.SHORT_SUBSTEPS,
+    deepest_halving: int = stepping.DEEPEST_HALVING,
+) -> Struct:
     return Struct(
         "step_limits",
         max_halvings=max_halvings,
-        deepest_halving=stepping.DEEPEST_HALVING,
-        short_substeps=stepping.SHORT_SUBSTEPS,
+        deepest_halving=deepest_halving,
+        short_substeps=short_substeps,
         shortest_share=stepping.SHORTEST_SHARE,
         inside=stepping.INSIDE,
         suspect_growth=stepping.SUSPECT_GROWTH,

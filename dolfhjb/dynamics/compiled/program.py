@@ -13,7 +13,7 @@ _IN_CACHE, _NUMPY_OVERHEAD = 250_000, 3_000_000
 
 
 class Program(NamedTuple):
-    """The function ``w @ matrix + test @ results``, whose results come from instructions on slots."""
+    """The function w @ matrix + w' hessians w / 2 + test @ results, whose results come from instructions."""
 
     matrix: Array
     trial: Array
@@ -23,6 +23,8 @@ class Program(NamedTuple):
     initial: Array
     #: The slots before the clock, which depend on w.
     varying: int
+    #: Of shape (size, size, outputs), or (0, 0, outputs) without a quadratic term.
+    hessians: Array
 
     def struct(self) -> Struct:
         return Struct("program", **self._asdict())
@@ -47,20 +49,12 @@ class Programs(NamedTuple):
 
     def are_quick(self, rows: int) -> bool:
         """Whether kernels, which take one row at a time, step so many sooner than NumPy steps a batch."""
-        arrays = (self.hessian, *self.force[:3], *self.cost[:3])
+        arrays = (self.hessian, *self.force[:3], *self.cost[:3], self.force.hessians)
         multiplications = 10 * self.force.matrix.size + 4 * sum(array.size for array in arrays)
         return multiplications < _IN_CACHE or rows * multiplications < _NUMPY_OVERHEAD
 
     def struct(self, table: Struct, **cache: Any) -> Struct:
-        """With data from a ``time_table``, unless the fields for a callback and its ``cache`` are given."""
-        no_cache = {
-            "load": 0,
-            "cache_times": np.empty(0),
-            "cache_rows": np.empty((0, table.fields["width"])),
-            "cache_rate": 0.0,
-        }
-        terms = {"force": self.force.struct(), "cost": self.cost.struct(), "hessian": self.hessian}
-        return Struct("reduced_model", table=table, **terms, **(cache or no_cache))
+        return model_struct(self.force, self.cost, self.hessian, table, **cache)
 
     def evaluate(self, w: Array, t: Array) -> tuple[Array, Array]:
         """The forces and the running costs at rows of w."""
@@ -71,6 +65,18 @@ class Programs(NamedTuple):
             model = self.struct(constant_table(self.data(time)))
             kernels.evaluate_model(model, w[row], t[row], forces[row], costs[row])
         return forces, costs
+
+
+def model_struct(force: Program, cost: Program, hessian: Array, table: Struct, **cache: Any) -> Struct:
+    """With data from a ``time_table``, unless the fields for a callback and its ``cache`` are given."""
+    no_cache = {
+        "load": 0,
+        "cache_times": np.empty(0),
+        "cache_rows": np.empty((0, table.fields["width"])),
+        "cache_rate": 0.0,
+    }
+    terms = {"force": force.struct(), "cost": cost.struct(), "hessian": hessian}
+    return Struct("reduced_model", table=table, **terms, **(cache or no_cache))
 
 
 def constant_table(row: Array) -> Struct:

@@ -158,7 +158,7 @@ class OutputFeedback:
         controller._require_times(times := arguments.times(t, 1, needed=True))
         self._estimate(readings, told[0], float(times[0]))
         z = self._filter.z @ self._estimator.to_controller[:-1] + self._estimator.to_controller[-1]
-        u, distance = controller._grid.controls(z[None], times)
+        u, distance = controller._solution.law.controls(z[None], times)
         is_outside = bool(distance[0] > controller._grid.layout.radius)
         self._outside = self._outside + is_outside
         self._outside_in_a_row = (self._outside_in_a_row + 1) * is_outside

@@ -12,7 +12,6 @@ from dolfhjb.discrete.stepping import Stepper
 from dolfhjb.dynamics.system import ControlSetting, Points, ReducedSystem
 from dolfhjb.models.sensors import Sensors
 from dolfhjb.reduction.basis import Basis
-from dolfhjb.reduction.nonlinear.quadratic_tensor import QuadraticTensor
 from dolfhjb.reduction.reduced_semilinear import ReducedSemilinear
 from dolfhjb.runtime.reduced_map import ReducedMap
 from dolfhjb.systems.semilinear import Terms
@@ -56,19 +55,17 @@ def exact_step(system: ReducedSystem, dt: float, horizon: float) -> ReducedMap:
 
 def force_maps(system: ReducedSystem, samples: Points, horizon: float) -> Callable[[float], Any]:
     """For each length of the substeps, the force with its data at their middles."""
-    r, size, hessians, traced = system.size, len(system.sizes), np.zeros((0, 0, 0)), system
-    if isinstance(system, ReducedSemilinear):
-        force = system.force_terms
-        tensors = [term.hessians for term in force.sums if isinstance(term, QuadraticTensor)]
-        others = Terms(
-            force.matrix, force.data, [one for one in force.sums if not isinstance(one, QuadraticTensor)]
-        )
+    r = system.size
+    size = len(system.sizes)
+    traced = system
+    if isinstance(system, ReducedSemilinear):  # its cost need not be traceable
         no_cost = Terms(np.zeros((size, size)), TimeTable(lambda t: np.zeros(size + 1), False))
-        hessians = np.sum(tensors, axis=0) if tensors else hessians
-        traced = ReducedSemilinear(system.problem, others, no_cost, samples, system.scales.control)
+        traced = ReducedSemilinear(
+            system.problem, system.force_terms, no_cost, samples, system.scales.control
+        )
     if (programs := traced.programs) is None:
         return lambda h: PythonDynamics(system)
-    matrix, trial, test, instructions, slots, varying = programs.force
+    matrix, trial, test, instructions, slots, varying, hessians = programs.force
 
     def at_length(h: float) -> ReducedMap:
         times, timing = table_times(system.problem, horizon, h, h / 2)

@@ -20,7 +20,7 @@ def with_advice(work: Workspace, verdict: Verdict) -> Report:
 
 
 def _advice(work: Workspace, failed: set[str], verdict: Verdict) -> str:
-    if work.full.plant.has_own_step and (apart := _step_against_rhs(work)) > work.method.tolerance:
+    if work.full.plant.has_own_step and (apart := _step_against_rhs(work)) > work.tolerance:
         return (
             f"The law is made for rhs, and the model's own step moves the state {apart:.1%} differently. "
             "Make the two agree, or lower dt."
@@ -47,7 +47,7 @@ def _advice(work: Workspace, failed: set[str], verdict: Verdict) -> str:
             "Round off any kinks in the model, such as abs(u) to sqrt(u**2 + 1e-4). If the controls cannot "
             "recover from that state, widen them, or give starts further from it."
         )
-    if work.solution.basis.kind != WHOLE and work.state.passes(work.method.tolerance):
+    if work.solution.basis.kind != WHOLE and work.state.passes(work.tolerance):
         return _advice_on_reduction(work)
     remedy = "give more starts near that state"
     if len(verdict.report.failed_states):
@@ -63,7 +63,7 @@ def _advice_on_reduction(work: Workspace) -> str:
     fit_error = work.reduced.integrator.system.fit_error
     if size == MAX_SIZE:
         return f"The reduced model needs more than {MAX_SIZE} vectors: give fewer or smoother starts."
-    if fit_error > math.sqrt(work.method.tolerance):
+    if fit_error > math.sqrt(work.tolerance):
         return f"A nonlinear term of the reduced model is fitted to {fit_error:.1%} only: coarsen the mesh."
     return (
         f"The reduced model of {size} vectors does not follow the full one: lower dt, or add the states in "

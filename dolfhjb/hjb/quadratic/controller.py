@@ -1,11 +1,10 @@
-"""Feedback from quadratic nodes: project the state, blend the nearest nodes, minimise over the box."""
+"""The default method's controller: it projects the state, and asks a reduced law."""
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.deadline import Deadline
 from dolfhjb.dynamics.system import ControlSetting, Points
-from dolfhjb.hjb import tuning
 from dolfhjb.hjb.archive import Archive, require_shapes
 from dolfhjb.hjb.controller import Controller
 from dolfhjb.hjb.quadratic.method import QuadraticShepard
@@ -18,9 +17,11 @@ from dolfhjb.hjb.record import SolveRecord
 from dolfhjb.hjb.request import SavedRequest, SolveRequest
 from dolfhjb.kernels.library import Struct, kernels
 from dolfhjb.reduction.basis import KINDS, Basis
-from dolfhjb.runtime.constrained_lqr import ConstrainedLqr, FreeOptimum
 from dolfhjb.runtime.export import StateLaw
+from dolfhjb.runtime.law import ReducedLaw
+from dolfhjb.runtime.linear_prediction import MOST_PLANNED, FreeOptimum, LinearPrediction
 from dolfhjb.runtime.nodes import DOUBTFUL_ENTRIES, FAR_FROM_NODES, Layout, NodeGrid, Nodes
+from dolfhjb.runtime.prediction import Prediction
 from dolfhjb.runtime.trend import Trend
 from dolfhjb.verification.guide import LocalValue
 
@@ -42,7 +43,7 @@ class QuadraticController(Controller):
         vectors = np.vstack([solution.basis.vectors, solution.basis.origin])
         states = np.column_stack([self._grid.nodes.state, np.ones(len(self._grid.nodes.step))])
         self._longest = 9 * float(((states @ (vectors @ vectors.T)) * states).sum(axis=1).max()) or np.inf
-        is_quick = self._projector.dtype == float and not self._grid.exact
+        is_quick = self._projector.dtype == float and solution.law.steps == 0
         self._projection = self._state_projection() if is_quick else None
 
     def _state_projection(self) -> Struct:
@@ -58,9 +59,10 @@ class QuadraticController(Controller):
 
     def _answer(self, y: Array, t: Array, with_value: bool = False) -> tuple[Array, Array, Array]:
         z = self._projected(y) - self._offset
-        u, distance = self._grid.controls(z, t)
+        law = self._solution.law
+        u, distance = law.controls(z, t)
         outside = (distance > self._grid.layout.radius) | (np.einsum("ij,ij->i", y, y) > self._longest)
-        return u, self._grid.values(z, t)[0] if with_value else distance, outside
+        return u, law.expected_costs(z, t) if with_value else distance, outside
 
     def _quick_answer(self, y: Array, t: float) -> tuple[Array, bool] | None:
         if self._projection is None:
@@ -71,22 +73,19 @@ class QuadraticController(Controller):
 
     def _state_law(self) -> StateLaw:
         horizon = self.horizon if self._limited else None
-        return StateLaw(self._grid, self._state_projection(), self._parameters, self.dt, horizon)
+        return StateLaw(self._solution.law, self._state_projection(), self._parameters, self.dt, horizon)
 
     def _local_value(self, y: Array, t: float) -> LocalValue:
         return self._solution.feedback.local_value(y, t)
 
     def _arrays(self) -> dict[str, Array]:
-        basis, grid, samples, region, lengths = self._solution
+        basis, law, samples, region, lengths = self._solution
+        grid = law.grid
         layout = grid.layout
         entries = {
             **{f"basis_{name}": part for name, part in basis._asdict().items() if name != "kind"},
             **{f"node_{name}": part for name, part in grid.nodes._asdict().items()},
             **{f"sample_{name}": part for name, part in samples._asdict().items()},
-            **{
-                f"exact_{name}": part
-                for name, part in (grid.exact.free._asdict() if grid.exact else {}).items()
-            },
             **{f"trend_{name}": part for name, part in (grid.trend._asdict() if grid.trend else {}).items()},
             "metric": layout.metric,
             "anchors": region.anchors,
@@ -94,7 +93,7 @@ class QuadraticController(Controller):
             "layout": [layout.dt, layout.cycle, layout.radius, region.extent, region.value, *lengths],
         }
         arrays = {name: np.asarray(part, dtype=float) for name, part in entries.items()}
-        return {"basis_kind": np.array(basis.kind), **arrays}
+        return {"basis_kind": np.array(basis.kind), **arrays, **law.arrays()}
 
     @classmethod
     def _solver(
@@ -148,20 +147,18 @@ class QuadraticController(Controller):
             raise ValueError("basis_kind or basis_weights is out of range")
         SolverState.restored(archive.record.state)
         nodes = Nodes(*(arrays[f"node_{name}"] for name in Nodes._fields))
+        layout = Layout(dt, int(cycle), arrays["metric"], radius)
+        nodes = nodes._replace(step=nodes.step.astype(int))
+        grid = NodeGrid(nodes, layout, problem.controls, _trend(arrays, r, m))
         solution = Solution(
             Basis._make(kind if name == "kind" else arrays[f"basis_{name}"] for name in Basis._fields),
-            NodeGrid(
-                nodes._replace(step=nodes.step.astype(int)),
-                Layout(dt, int(cycle), arrays["metric"], radius),
-                problem.controls,
-                _exact_law(arrays, problem, r, dt, int(cycle)),
-                _trend(arrays, r, m),
-            ),
+            _restored_law(arrays, grid, problem),
             Points(*(arrays[f"sample_{name}"] for name in Points._fields)),
             Region(arrays["anchors"], arrays["anchor_steps"].astype(int), extent, value),
             PathLengths(int(span), int(lookahead), bool(settled)),
         )
-        return cls(archive.request, solution, archive.record)
+        statistics = {"prediction_steps": solution.law.steps} | archive.record.statistics
+        return cls(archive.request, solution, archive.record._replace(statistics=statistics))
 
 
 def _trend(arrays: dict[str, Array], r: int, m: int) -> Trend | None:
@@ -173,18 +170,19 @@ def _trend(arrays: dict[str, Array], r: int, m: int) -> Trend | None:
     return Trend(*(np.ascontiguousarray(arrays[name]) for name in names))
 
 
-def _exact_law(
-    arrays: dict[str, Array], problem: ControlSetting, r: int, dt: float, cycle: int
-) -> ConstrainedLqr | None:
+def _restored_law(arrays: dict[str, Array], grid: NodeGrid, problem: ControlSetting) -> ReducedLaw:
+    if any(name.startswith("prediction_") for name in arrays):
+        return Prediction.restored(grid, arrays)
     names = [f"exact_{name}" for name in FreeOptimum._fields]
     if not any(name in arrays for name in names):
-        return None
+        return ReducedLaw(grid)
+    r = grid.size
     m = len(problem.controls)
-    levels = cycle or len(arrays["exact_state"])
+    levels = grid.layout.cycle or len(arrays["exact_state"])
     steps = len(arrays["exact_control"])
     shapes = [(levels, r), (levels,), (levels, r), (steps, m), (r + m, r), (m, r), (r, r), (m, m)]
     require_shapes(arrays, dict(zip(names, shapes, strict=True)))
-    if not 0 <= steps - levels < tuning.MAX_PLANNED_CONTROLS:
+    if not 0 <= steps - levels < MOST_PLANNED:
         raise ValueError("exact_control has too few or too many rows")
     free = FreeOptimum(*(arrays[name] for name in names))
-    return ConstrainedLqr(free, problem.controls, float(np.exp(-problem.discount * dt)), dt, cycle)
+    return LinearPrediction(grid, free, float(np.exp(-problem.discount * grid.layout.dt)))

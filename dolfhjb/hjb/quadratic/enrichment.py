@@ -34,10 +34,13 @@ class ReducedModel:
     samples: Points
     integrator: Integrator
 
-    def __init__(self, full: FullModel, starts: Array, tolerance: float, budget: Budget) -> None:
+    def __init__(
+        self, full: FullModel, starts: Array, tolerance: float, budget: Budget, accuracy: float
+    ) -> None:
         self._full = full
         self._starts = starts
         self._budget = budget
+        self._path_tolerance = tuning.PATH_ERROR * accuracy
         self.tolerance = tolerance
         #: A typical size of the running cost.
         self.cost_scale = full.scales.cost
@@ -72,10 +75,6 @@ class ReducedModel:
     def is_full(self) -> bool:
         """Whether the basis has all the vectors that it may have for now."""
         return self.basis.size >= self._reducer.most
-
-    def affordable(self, tolerance: float) -> float:
-        """The tolerance that decides whether work goes on."""
-        return max(tolerance, tuning.COSTLY_TOLERANCE * self.integrator.is_costly)
 
     def allow_more(self) -> None:
         if self.is_full:
@@ -168,7 +167,9 @@ class ReducedModel:
                 terminal.time,
             )
         with shared_errors(plant.comm):
-            self.integrator = Integrator(system, self._full.dt, end, self._full.deadline)
+            self.integrator = Integrator(
+                system, self._full.dt, end, self._full.deadline, self._path_tolerance
+            )
         vars(self).pop("regulator", None)
 
 

@@ -138,9 +138,9 @@ class FullTrials:
         )
         size = work.full.size - len(work.full.problem.parameters)
         origins = Origins(given, states[:, :size], names, summary)
-        report = report_of(measurements, origins, work.state.screening(), work.method.tolerance)
+        report = report_of(measurements, origins, work.state.screening(), work.tolerance)
         gaps = np.array([one.gap for one in measurements[given:]])
-        failed = [row for row in np.argsort(-gaps, kind="stable") if gaps[row] > FRESH_GAP * work.aim]
+        failed = [row for row in np.argsort(-gaps, kind="stable") if gaps[row] > FRESH_GAP * work.tolerance]
         self._failed = [
             _FailedState(fresh_states[row], fresh.firsts[row], fresh.disturbed[row])
             for row in failed[: work.budget.fresh_states]
@@ -179,7 +179,7 @@ class FullTrials:
         log(work.comm, "full model: worst gap %.3g, mismatch %.3g, in %d runs", *figures)
         if any(one.behaviour is Behaviour.GROWING for one in measurements):
             return math.inf
-        return max(state.full_gap, state.mismatch) / (tuning.WORST_GAP_AIMED_AT * work.aim)
+        return max(state.full_gap, state.mismatch) / (tuning.WORST_GAP_AIMED_AT * work.tolerance)
 
     def _fresh_states(self, sampler: Sampler, random: np.random.Generator) -> ValidationStates:
         return self._work.coverage(sampler).recoverable(sampler.draw(self._work.budget.fresh_states, random))

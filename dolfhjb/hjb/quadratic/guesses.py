@@ -38,8 +38,7 @@ def other_guesses(integrator: Integrator, known: Optimum) -> list[Run]:
     if is_small:
         return runs
     cheapest = sorted(runs, key=lambda run: run.total)[: tuning.MULTISTART_GUESSES]
-    excess = 0.0 if integrator.is_costly else tuning.MULTISTART_EXCESS
-    return [run for run in cheapest if run.total < known.cost + excess * abs(known.cost)]
+    return [run for run in cheapest if run.total < known.cost + tuning.MULTISTART_EXCESS * abs(known.cost)]
 
 
 def _pumping_run(integrator: Integrator, path: Run, ceiling: float) -> Run:

@@ -8,26 +8,28 @@ import math
 
 import numpy as np
 
-from dolfhjb._support.parallel import shared_errors
+from dolfhjb._support.parallel import shared_errors, warn_once
 from dolfhjb._support.progress import log
 from dolfhjb.ddp.descent import Optimum
 from dolfhjb.discrete.rollout import Outcome, Run, feedback_law, rollout
 from dolfhjb.discrete.snapshots import Snapshots, state_snapshots
 from dolfhjb.dynamics.box import idle_control
-from dolfhjb.errors import DolfhjbError, ReductionError
+from dolfhjb.errors import DolfhjbError, DolfhjbWarning, ReductionError
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.feedback import Feedback
 from dolfhjb.hjb.quadratic.enrichment import spread_out
 from dolfhjb.hjb.quadratic.full_trials import snapshots_along, until_rest
 from dolfhjb.hjb.quadratic.length_search import LengthSearch
-from dolfhjb.hjb.quadratic.new_nodes import joined, nodes_of
+from dolfhjb.hjb.quadratic.new_nodes import nodes_of
 from dolfhjb.hjb.quadratic.nominal import NominalPaths, ReducedBlowUp
-from dolfhjb.hjb.quadratic.path_lengths import PathLengths
-from dolfhjb.hjb.quadratic.rounds.exact_law import with_exact_law
+from dolfhjb.hjb.quadratic.path_lengths import PathLengths, cost_alike
+from dolfhjb.hjb.quadratic.predictions import Predictions
+from dolfhjb.hjb.quadratic.rounds.pruning import add_nodes
 from dolfhjb.hjb.quadratic.solution import Solution, initial_solution
 from dolfhjb.hjb.quadratic.workspace import Workspace
 from dolfhjb.models.plant import blow_up
 from dolfhjb.reduction.basis import WHOLE
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import NodeGrid, Nodes
 from dolfhjb.verification.criteria import MISMATCH
 
@@ -52,10 +54,24 @@ def build_initial_grid(work: Workspace, earlier: Solution | None = None) -> None
             if not work.reduced.next_kind():
                 raise _true_cause(work, failure.step) from None
             guesses = None
-    work.use(solution._replace(samples=work.reduced.samples))
+    law = _predicting(work, solution, earlier)
+    work.use(solution._replace(law=law, samples=work.reduced.samples))
     work.state.begin_grid()
-    if earlier and earlier.grid.exact and work.reduced.integrator.system.linear_quadratic:
-        use_exact_law(work)
+
+
+def _predicting(work: Workspace, solution: Solution, earlier: Solution | None) -> ReducedLaw:
+    """On the solution's nodes, the law that predicts as far as the user asks, or else as the earlier one."""
+    steps = work.method.prediction_steps
+    with shared_errors(work.comm):
+        predictions = Predictions(solution, work.reduced.integrator, work.accuracy)
+        law = predictions.like((earlier or solution).law) if steps is None else predictions.law(steps)
+    if steps and not law.steps and not work.state.has_initial_grid:
+        message = (
+            f"prediction_steps is {steps}, but the model's code cannot be traced, so the law does not "
+            'predict. The logger "dolfhjb" names the cause, at the level INFO.'
+        )
+        warn_once(work.comm, message, DolfhjbWarning)
+    return law
 
 
 def extend_to_new_starts(work: Workspace) -> None:
@@ -66,14 +82,7 @@ def extend_to_new_starts(work: Workspace) -> None:
     new = work.solution
     reaches_as_far = work.horizon.repeats or new.lengths.length >= old.lengths.length
     if new.basis is old.basis and old.lengths.settled and reaches_as_far:
-        work.use_grid(joined(new.grid, old.grid.nodes))
-
-
-def use_exact_law(work: Workspace) -> None:
-    log(work.comm, "the exact law of the linear-quadratic model takes the place of blending")
-    with shared_errors(work.comm):
-        grid = with_exact_law(work.solution, work.reduced.integrator, work.accuracy)
-    work.use_grid(grid)
+        add_nodes(work, old.grid.nodes)
 
 
 class _InitialGrid:
@@ -165,13 +174,13 @@ class _InitialGrid:
         work = self._work
         have_rested = bool(self._runs) and all(run.outcome is Outcome.STOPPED for run in self._runs)
         # The verdict will show what the cheap end of a run adds to the basis.
-        adds_cheap_end = work.budget.is_thrifty and _cost_alike(
+        adds_cheap_end = work.budget.is_thrifty and cost_alike(
             self._shorter, optima, math.sqrt(work.accuracy)
         )
         if adds_cheap_end and work.horizon.repeats and search.settling_span([]) is None:
             self._runs = []
             return []
-        if have_rested and _cost_alike(self._shorter, optima, work.accuracy):
+        if have_rested and cost_alike(self._shorter, optima, work.accuracy):
             return []
         self._runs, snapshots = self._follow(law, optima, solution, with_costates=not adds_cheap_end)
         return [] if adds_cheap_end else snapshots
@@ -187,7 +196,7 @@ class _InitialGrid:
         ceilings = np.array([one.cost + 2 * max(abs(one.cost), solution.region.value) for one in optima])
         count = work.reduced.snapshots_per_run(len(chosen))
         with_costates = with_costates and law.basis.kind != WHOLE
-        settling = until_rest(work, solution, work.reduced.affordable(work.accuracy), patience=steps + 1)
+        settling = until_rest(work, solution, work.accuracy, patience=steps + 1)
 
         def follow(mine: range) -> list[tuple[Run, Snapshots]]:
             rows = chosen[mine]
@@ -224,7 +233,7 @@ def _law(solution: Solution, optima: list[Optimum], steps: int, period: int) -> 
     """From all nodes of the first ``steps``. With no radius, the gains are those that hold far from them."""
     nodes = Nodes.joined([nodes_of(optimum, steps) for optimum in optima])
     layout = solution.grid.layout._replace(cycle=period, radius=1e-300)
-    return Feedback(solution.basis, NodeGrid(nodes, layout, solution.grid.box))
+    return Feedback(solution.basis, ReducedLaw(NodeGrid(nodes, layout, solution.grid.box)))
 
 
 def _true_cause(work: Workspace, step: int) -> DolfhjbError:
@@ -253,10 +262,3 @@ def _costs_agree(optima: list[Optimum], runs: list[Run], decay: float) -> bool:
         if not math.isclose(weights @ run.step_costs, foreseen, rel_tol=MISMATCH):
             return False
     return all(run.outcome in (Outcome.STOPPED, Outcome.LENGTH) for run in runs)
-
-
-def _cost_alike(shorter: list[Optimum], longer: list[Optimum], tolerance: float) -> bool:
-    pairs = zip(shorter, longer, strict=False)
-    return bool(shorter) and all(
-        math.isclose(one.cost, other.cost, rel_tol=tolerance) for one, other in pairs
-    )

@@ -9,6 +9,7 @@ from dolfhjb.hjb.quadratic.nominal import NominalPaths
 from dolfhjb.hjb.quadratic.path_lengths import (
     PathLengths,
     agreeing_steps,
+    cost_alike,
     fading_steps,
     outgrows,
     patient_length,
@@ -30,7 +31,7 @@ class LengthSearch:
         self._solution = solution
         self._optima = optima
         self._length = len(optima[0].path.u)
-        self._tolerance = work.reduced.affordable(work.accuracy)
+        self._tolerance = work.accuracy
         # Data that never repeat need nodes up to the horizon, and on the step that begins there.
         self._needed = work.horizon.steps if work.horizon.is_finite else work.horizon.steps + 1
 
@@ -54,21 +55,23 @@ class LengthSearch:
                 return PathLengths(span, length - span, settled=False)
             return PathLengths(span, int(faded))
         # Where modes are hardly damped and hardly reached, the value's Hessian never stops growing.
-        if work.reduced.integrator.is_costly or length >= patient_length(self._optima):
+        if length >= patient_length(self._optima):
             return PathLengths(span, length - span)
         shorter = self._about(length // 2, shorter, least=0)
         agreeing = self._agreeing_steps(shorter)
         lookahead = len(shorter[0].path.u) + 1 - agreeing
         if agreeing and span + lookahead <= length:
             return PathLengths(span, max(lookahead, length // 2 - span))
+        # If half the length cost as much, the later steps add nothing, and may all serve as lookahead.
+        if agreeing and cost_alike(shorter, self._optima, self._tolerance):
+            return PathLengths(length - lookahead, lookahead)
         return None
 
     def settling_span(self, runs: list[Run]) -> int | None:
         work = self._work
         floor = tuning.AT_REST * self._solution.region.value
-        is_costly = work.reduced.integrator.is_costly
         period = work.horizon.period_steps
-        return settling_span(work.full, period, self._optima, runs, self._tolerance, floor, is_costly)
+        return settling_span(work.full, period, self._optima, runs, self._tolerance, floor)
 
     def next_length(self) -> int:
         """The same again if longer paths would not help, or not fit."""

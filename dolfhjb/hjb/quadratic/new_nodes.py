@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from dolfhjb._support.arguments import Array
 from dolfhjb.ddp.descent import Optimum
 from dolfhjb.hjb import tuning
 from dolfhjb.kernels.library import kernels
@@ -31,28 +30,3 @@ def thinned(grid: NodeGrid | None, nodes: Nodes, layout: Layout, typical: float)
         new = (squares > near) & (surprising | (squares > far))
     kernels.thin_path(nodes.state @ layout.metric, *nodes[1:5], near, far, errors, layout.cycle, new)
     return nodes.take(new)
-
-
-def joined(grid: NodeGrid, nodes: Nodes) -> NodeGrid:
-    """The grid with more nodes, less those on a worse local optimum than the other part knows."""
-    if not len(nodes.step):
-        return grid
-    if grid.exact:  # the problem is convex
-        return NodeGrid(Nodes.joined([grid.nodes, nodes]), grid.layout, grid.box, grid.exact)
-    added = NodeGrid(nodes, grid.layout, grid.box)
-    kept = Nodes.joined(
-        [one.nodes.take(~_undercuts(other, one.nodes)) for one, other in ((grid, added), (added, grid))]
-    )
-    # At a kink of the cost the quadratics are wild, and each part may seem to undercut all of the other.
-    return NodeGrid(kept, grid.layout, grid.box, trend=grid.trend) if len(kept.step) else grid
-
-
-def _undercuts(grid: NodeGrid, nodes: Nodes) -> Array:
-    if not grid.layout.is_stationary:  # on a level of their own, paths seldom come close enough to tell
-        return np.zeros(len(nodes.step), bool)
-    times, margin = nodes.step * grid.layout.dt, tuning.UNDERCUT * np.abs(nodes.value)
-    squares = grid.distances(nodes.state, times) ** 2
-    beaten = squares < 2 * margin
-    saving = nodes.value[beaten] - grid.values(nodes.state[beaten], times[beaten])[0]
-    beaten[beaten] = saving > margin[beaten] + 2 * squares[beaten]
-    return beaten

@@ -43,7 +43,6 @@ def settling_span(
     runs: list[Run],
     tolerance: float,
     floor: float,
-    is_costly: bool,
 ) -> int | None:
     """The steps after which all paths' costs have settled, and the full model's runs find nothing new."""
     length = len(optima[0].path.u)
@@ -54,10 +53,7 @@ def settling_span(
             for one in optima
         )
         excused = length >= patient_length(optima) or full.decay**steps < math.sqrt(tolerance)
-        distance = tuning.COSTLY_RETURN_DISTANCE if is_costly and span is None else tuning.RETURN_DISTANCE
-        if costs_settled and (
-            excused or all(_is_at_rest(full, run, steps, period, distance) for run in runs)
-        ):
+        if costs_settled and (excused or all(_is_at_rest(full, run, steps, period) for run in runs)):
             span = steps
         elif steps <= length // 2:  # later steps may feel the end of the path
             break
@@ -67,7 +63,10 @@ def settling_span(
 def agreeing_steps(
     shorter: list[Optimum], longer: list[Optimum], deviations: Array, tolerance: float, with_value: bool
 ) -> int:
-    """For how many steps paths of two lengths give the same value function, at typical ``deviations``."""
+    """Up to which step paths of two lengths give the same value function, at typical ``deviations``.
+
+    Only their ends differ, so what they disagree on before that step is the optimiser's noise.
+    """
     steps, spread = len(shorter[0].path.u), deviations.T @ deviations / len(deviations)
     agree, window = np.ones(steps, bool), np.ones(1 + steps // 10)
     for one, other in zip(shorter, longer, strict=True):
@@ -81,7 +80,16 @@ def agreeing_steps(
         allowed = tolerance * (np.abs(long.value) + np.abs(curvatures[1]))
         # The window evens out single steps at which a control leaves its bound.
         agree &= np.convolve(np.minimum(error - allowed, 2 * allowed), window, "same") <= 0
-    return int(np.argmin(np.append(agree, False)))
+    return int(np.flatnonzero(agree).max(initial=-1)) + 1
+
+
+def cost_alike(shorter: list[Optimum], longer: list[Optimum], tolerance: float) -> bool:
+    """Whether each path costs the same at both lengths. One that begins at rest has no say."""
+    floor = tolerance * tuning.AT_REST * max(abs(one.cost) for one in longer)
+    pairs = zip(shorter, longer, strict=False)
+    return bool(shorter) and all(
+        math.isclose(one.cost, other.cost, rel_tol=tolerance, abs_tol=floor) for one, other in pairs
+    )
 
 
 def still_falls(step_costs: Array) -> bool:
@@ -102,10 +110,10 @@ def _eighths(values: Array) -> Array:
     return values.repeat(8).reshape(8, -1).mean(axis=1)
 
 
-def _is_at_rest(full: FullModel, run: Run, steps: int, period: int, distance: float) -> bool:
+def _is_at_rest(full: FullModel, run: Run, steps: int, period: int) -> bool:
     if len(run.u) < steps or run.outcome is Outcome.STOPPED:
         return run.outcome is Outcome.STOPPED
     if steps < 2 * period:
         return False
     found = motion(full, run.y[: steps + 1], period)
-    return found.return_distance <= distance and not found.drifts
+    return found.return_distance <= tuning.RETURN_DISTANCE and not found.drifts

@@ -1,4 +1,4 @@
-"""After a verdict that falls short, change what is to blame: the paths, the nodes or the basis."""
+"""After a verdict that falls short, change what is to blame: the paths, the reduced law or the basis."""
 
 import math
 
@@ -8,8 +8,8 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.progress import log
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.full_trials import Verdict
-from dolfhjb.hjb.quadratic.initial_grid import build_initial_grid, use_exact_law
-from dolfhjb.hjb.quadratic.rounds.growth import add_nodes, may_be_exact, rounds_have_stalled
+from dolfhjb.hjb.quadratic.initial_grid import build_initial_grid
+from dolfhjb.hjb.quadratic.rounds.growth import close_gaps, rounds_have_stalled
 from dolfhjb.hjb.quadratic.workspace import Workspace
 from dolfhjb.reduction.basis import WHOLE
 from dolfhjb.verification.criteria import GIVEN_GAP, MISMATCH
@@ -21,9 +21,9 @@ def improve(work: Workspace, verdict: Verdict, is_inherited: bool) -> bool:
 
     ``is_inherited`` tells that the nodes come from an earlier solve.
     """
-    allowed = tuning.WORST_GAP_AIMED_AT * work.aim
+    allowed = tuning.WORST_GAP_AIMED_AT * work.tolerance
     given = verdict.measurements[: len(work.starts)]
-    fails_given = any(one.gap > GIVEN_GAP * work.aim or one.mismatch > MISMATCH for one in given)
+    fails_given = any(one.gap > GIVEN_GAP * work.tolerance or one.mismatch > MISMATCH for one in given)
     if fails_given and is_inherited:
         log(work.comm, "the saved nodes do not suit this model, so new ones are made")
         work.state.has_initial_grid = False
@@ -36,17 +36,14 @@ def improve(work: Workspace, verdict: Verdict, is_inherited: bool) -> bool:
     # A gap that the reduced model shows too is the grid's. The rest is the reduction's.
     fresh = work.coverage(verdict.sampler).optimise(verdict.fresh)
     reduced_gaps = np.append(np.zeros(len(given)), np.nan_to_num(fresh.gaps, posinf=np.inf))
-    if may_be_exact(work) and work.horizon.is_stationary and reduced_gaps.max() > allowed:
-        use_exact_law(work)
-        return True
     if work.solution.basis.kind != WHOLE and _reduction_is_to_blame(
         verdict, reduced_gaps, len(given), allowed
     ):
         return _change_basis(work, verdict)
-    if rounds_have_stalled(work) or (verdict.report.passed and reduced_gaps.max() <= work.aim):
+    if rounds_have_stalled(work) or (verdict.report.passed and reduced_gaps.max() <= work.tolerance):
         return False
-    log(work.comm, "the grid is to blame, and gets more nodes")
-    add_nodes(work, fresh.nodes)
+    log(work.comm, "the reduced law is to blame")
+    close_gaps(work, verdict.sampler, fresh)
     return True
 
 
@@ -56,7 +53,9 @@ def _lengthen_paths(work: Workspace, verdict: Verdict) -> bool:
         return False
     given = verdict.measurements[: len(work.starts)]
     durations = [
-        one.duration for one in given if one.gap > GIVEN_GAP * work.aim or one.behaviour is Behaviour.GROWING
+        one.duration
+        for one in given
+        if one.gap > GIVEN_GAP * work.tolerance or one.behaviour is Behaviour.GROWING
     ]
     steps = min(round(max(durations, default=0.0) / work.full.dt), tuning.PATIENT_LENGTH)
     if steps <= work.solution.lengths.length:
@@ -69,7 +68,7 @@ def _lengthen_paths(work: Workspace, verdict: Verdict) -> bool:
 
 def _keeps_basis(work: Workspace, verdict: Verdict) -> bool:
     """A new basis would throw away many rounds' nodes, for a value that is within its bound."""
-    has_small_gaps = (work.state.full_gap or 0.0) <= tuning.WORST_GAP_AIMED_AT * work.aim
+    has_small_gaps = (work.state.full_gap or 0.0) <= tuning.WORST_GAP_AIMED_AT * work.tolerance
     return work.state.failed_rounds > tuning.DEAR_ROUNDS and verdict.report.passed and has_small_gaps
 
 

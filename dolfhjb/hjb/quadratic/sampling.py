@@ -137,13 +137,6 @@ class Sampler:
             mixes[:, n:] += (wanted - now) @ self._basis.duals[:, -fixed:].T
         return self._inside_domain(states._replace(disturbed=disturbed))
 
-    def around(self, centres: ValidationStates, count: int, random: np.random.Generator) -> ValidationStates:
-        """States near the centres, moved along lines between starts."""
-        states = centres.take(np.arange(count) % len(centres.firsts))
-        ends = self.given().mixes[random.integers(len(self._z), size=(2, count))]
-        moves = 0.1 * random.uniform(size=(count, 1)) ** 2 * (ends[0] - ends[1])
-        return self._inside_domain(states._replace(mixes=states.mixes + moves))
-
     def _inside_domain(self, states: ValidationStates) -> ValidationStates:
         """A state at which the model is not defined, such as a level below zero, is mirrored in its home.
 

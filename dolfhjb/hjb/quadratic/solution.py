@@ -15,6 +15,7 @@ from dolfhjb.hjb.quadratic.new_nodes import nodes_of, thinned
 from dolfhjb.hjb.quadratic.path_lengths import PathLengths
 from dolfhjb.hjb.quadratic.sampling import Region, actuator_responses, diameter, physical_metric
 from dolfhjb.reduction.basis import Basis
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
 
 _ANCHORS_PER_PATH = 16
@@ -24,14 +25,18 @@ class Solution(NamedTuple):
     """The feedback needs the first two, and further rounds the rest."""
 
     basis: Basis
-    grid: NodeGrid
+    law: ReducedLaw
     samples: Points
     region: Region
     lengths: PathLengths
 
     @property
+    def grid(self) -> NodeGrid:
+        return self.law.grid
+
+    @property
     def feedback(self) -> Feedback:
-        return Feedback(self.basis, self.grid)
+        return Feedback(self.basis, self.law)
 
 
 def initial_solution(
@@ -50,7 +55,8 @@ def initial_solution(
     kept = lengths.span if horizon.repeats else None
     nodes = Nodes.joined([thinned(None, nodes_of(optimum, kept), layout, typical) for optimum in optima])
     region = Region(anchors, np.tile(steps, len(optima)), extent, typical)
-    return Solution(reduced.basis, NodeGrid(nodes, layout, integrator.box), reduced.samples, region, lengths)
+    law = ReducedLaw(NodeGrid(nodes, layout, integrator.box))
+    return Solution(reduced.basis, law, reduced.samples, region, lengths)
 
 
 def _metric(optima: list[Optimum]) -> Array:

@@ -99,7 +99,11 @@ class QuadraticSolver:
         if not hasattr(self.work, "solution"):
             return None
         solution, state, report = self._final or self._passed or self._unverified(UNFINISHED)
-        statistics = {"nodes": len(solution.grid.nodes.step), "basis_size": solution.grid.size}
+        statistics = {
+            "nodes": len(solution.grid.nodes.step),
+            "basis_size": solution.grid.size,
+            "prediction_steps": solution.law.steps,
+        }
         return solution, SolveRecord(
             statistics | state.statistics(), asdict(self.work.method), asdict(state), report
         )
@@ -142,7 +146,7 @@ class QuadraticSolver:
 
     def _unverified(self, advice: str) -> Candidate:
         work = self.work
-        report = unmeasured_report(work.state.screening(), work.method.tolerance, advice)
+        report = unmeasured_report(work.state.screening(), work.tolerance, advice)
         return Candidate(work.solution, work.state, report)
 
 

@@ -52,7 +52,12 @@ class SolverState:
 
     def begin_grid(self) -> None:
         self.has_initial_grid = True
-        self.screened = self.stalled = self.failed_rounds = 0
+        self.failed_rounds = 0
+        self.forget_gaps()
+
+    def forget_gaps(self) -> None:
+        """The law has changed so much that it must be screened anew."""
+        self.screened = self.stalled = 0
         self.gap = self.worst_gap = self.least_gap = None
 
     def note_gaps(self, measured: ReducedGaps, screened: int, sampler: Sampler, tolerance: float) -> None:
@@ -107,11 +112,12 @@ class SolverState:
         """On the reduced model."""
         return all(criterion.passed for criterion in screening_criteria(self.screening(), tolerance))
 
-    def excess(self, tolerance: float) -> float:
+    def excess(self, tolerance: float, predicts: bool) -> float:
         """The gaps on the reduced model, as a multiple of what is aimed at."""
         if self.gap is None or self.worst_gap is None:
             return math.inf
-        return max(self.gap, self.worst_gap / tuning.WORST_GAP_AIMED_AT) / tolerance
+        worst = max(self.worst_gap, tuning.WORST_OVER_MEAN * self.gap if predicts else 0.0)
+        return max(self.gap, worst / tuning.WORST_GAP_AIMED_AT) / tolerance
 
     def statistics(self) -> dict[str, Any]:
         worst = [gap for gap in (self.worst_gap, self.full_gap) if gap is not None]

@@ -13,7 +13,7 @@ from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.quadratic.state import SolverState
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.full_model import FullModel
-from dolfhjb.runtime.nodes import NodeGrid
+from dolfhjb.runtime.law import ReducedLaw
 
 
 class Workspace:
@@ -36,30 +36,37 @@ class Workspace:
         self.horizon = request.horizon
         self.starts = request.starts
         self.deadline = deadline
+        self.tolerance = method.tolerance
         self.accuracy = max(method.tolerance, tuning.FINEST_TOLERANCE)
         self.state = state or SolverState(basis_tolerance=tuning.BASIS_ERROR * self.accuracy)
         self.budget = Budget.of(request.plant.size, len(request.starts))
         self.full = FullModel(request.plant, TimeGrid(self.horizon.dt), request.terminal, deadline)
-        self.reduced = ReducedModel(self.full, request.starts, self.state.basis_tolerance, self.budget)
+        self.reduced = ReducedModel(
+            self.full, request.starts, self.state.basis_tolerance, self.budget, self.accuracy
+        )
 
     @property
-    def aim(self) -> float:
-        """The tolerance that decides whether work goes on. The verdict is always by the user's."""
-        return self.reduced.affordable(self.method.tolerance)
+    def excess(self) -> float:
+        """The gaps of the last round, as a multiple of what is aimed at."""
+        return self.state.excess(self.tolerance, predicts=self.solution.law.steps > 0)
 
     def use(self, solution: Solution) -> None:
         """From now on there is a law to return, so the deadline may end the solve."""
         self.solution = solution
         self.deadline.arm()
 
-    def use_grid(self, grid: NodeGrid) -> None:
-        self.use(self.solution._replace(grid=grid))
+    def use_law(self, law: ReducedLaw) -> None:
+        self.use(self.solution._replace(law=law))
 
     def sampler(self, solution: Solution | None = None) -> Sampler:
         """Of fresh states for the present solution, or for another. Collective."""
-        basis, grid, _, region, _ = solution or self.solution
+        basis, law, _, region, _ = solution or self.solution
         with shared_errors(self.comm):
-            return Sampler(self.reduced.integrator, basis, self.full.scales, region, grid.layout, self.starts)
+            return Sampler(
+                self.reduced.integrator, basis, self.full.scales, region, law.grid.layout, self.starts
+            )
 
-    def coverage(self, sampler: Sampler) -> Coverage:
-        return Coverage(self.reduced, self.solution, sampler, self.comm, max(self.accuracy, self.aim))
+    def coverage(self, sampler: Sampler, law: ReducedLaw | None = None) -> Coverage:
+        """Of the present law, or of another."""
+        solution = self.solution._replace(law=law or self.solution.law)
+        return Coverage(self.reduced, solution, sampler, self.comm, self.accuracy)

@@ -18,7 +18,7 @@ from dolfhjb._support.parallel import Comm, SerialComm, batches, shared_errors, 
 from dolfhjb.dynamics.box import Box, idle_control
 from dolfhjb.dynamics.system import Points
 from dolfhjb.reduction.nonlinear.empirical_quadrature import Training, fit_elements, taylor
-from dolfhjb.reduction.nonlinear.quadratic_tensor import exact_projection
+from dolfhjb.reduction.nonlinear.exact_projection import exact_projection
 from dolfhjb.systems.element_sum import ElementSum
 from dolfhjb.systems.gradient_sum import with_gradient, without_gradient
 from dolfhjb.systems.semilinear import Terms

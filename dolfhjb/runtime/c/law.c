@@ -3,37 +3,12 @@
  * COORDINATES, CONTROLS and PARAMETERS are the sizes of the law's z, of u and of the parameters.
  */
 
-#if IS_EXACT
-
-/* Write the control to u, and return the distance to the nearest node. */
-static double apply_law(const double *z, double t, double *u)
-{
-    /* These are too large for a stack, so this law serves one thread at a time. */
-    static double work[LAW_WORK];
-    static long index_work[PLANNED];
-    static bool flag_work[PLANNED];
-    long nodes[BLENDED_NODES];
-    double weights[BLENDED_NODES];
-    planned_controls(&exact_law, 1, z, &t, u, work, index_work, flag_work);
-    return weigh_nodes(&marked_region, z, t, nodes, weights, work);
-}
-
-#else
-
-/* Write the control to u, and return the distance to the nearest node. */
-static double apply_law(const double *z, double t, double *u)
-{
-    double work[LAW_WORK];
-    long index_work[CONTROLS];
-    return blend_control(&blended_law, z, t, u, work, index_work);
-}
-
-#endif
-
 /* Returns whether z is near the nodes. Where it is so far that the law overflows, u is the idle control. */
 static bool find_control(const double *z, double t, double *u)
 {
-    double distance = apply_law(z, t, u);
+    WORK_STORAGE double work[LAW_WORK];
+    WORK_STORAGE long index_work[LAW_INDEX_WORK];
+    double distance = LAW_CONTROL(&reduced_law, z, t, u, work, index_work);
     if (all_finite(u, CONTROLS)) return distance <= RADIUS;
     copy(u, idle_control, CONTROLS);
     return false;

@@ -67,6 +67,7 @@ class _Listing:
             matrix=matrix,
             trial=np.ascontiguousarray(trial.T.toarray()),
             test=test,
+            hessians=np.zeros((0, 0, len(test))),
             instructions=np.array(instructions, np.uint32).reshape(-1, 4),
             initial=np.concatenate(self._initial),
             varying=firsts[_CLOCK],

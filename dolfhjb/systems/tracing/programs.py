@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.compiled.program import Programs
+from dolfhjb.dynamics.compiled.program import Program, Programs
 from dolfhjb.dynamics.system import Points, ReducedSystem
+from dolfhjb.systems.quadratic_tensor import QuadraticTensor
 from dolfhjb.systems.semilinear import Terms
 from dolfhjb.systems.tracing.listing import clock_atoms, program_of
 from dolfhjb.systems.tracing.recorder import TraceError
@@ -93,6 +94,8 @@ def _programs(system: ReducedSystem, force: Terms | Traceable, cost: Terms | Tra
 
     if isinstance(force, Terms):
         force_program.matrix[:] += force.matrix
+    force_program = _with_tensors(force_program, force)
+    cost_program = _with_tensors(cost_program, cost)
     hessian = np.array(cost.matrix, order="C") if isinstance(cost, Terms) else np.zeros((size, size))
     tables_vary = any(isinstance(part, Terms) and part.data.varies for part in (force, cost))
     varies = system.problem.time_dependent and (trace_varies or tables_vary)
@@ -100,7 +103,15 @@ def _programs(system: ReducedSystem, force: Terms | Traceable, cost: Terms | Tra
 
 
 def _nonlinear_part(part: Terms | Traceable, w: Any, clock: TimeTracer, shape: tuple[int, ...]) -> Array:
-    """The entries of all but the matrix and the data that ``Terms`` hold already."""
+    """The entries of all but the matrix, the tensors and the data that ``Terms`` hold already."""
     if not isinstance(part, Terms):
         return entries_of(w, part(w.copy(), clock), shape)
-    return entries_of(w, sum(term.traced(w, clock).reshape(shape) for term in part.sums), shape)
+    terms = [term for term in part.sums if not isinstance(term, QuadraticTensor)]
+    return entries_of(w, sum(term.traced(w, clock).reshape(shape) for term in terms), shape)
+
+
+def _with_tensors(program: Program, part: Terms | Traceable) -> Program:
+    """A term that is a quadratic tensor stays one, as its instructions would take far longer."""
+    sums = part.sums if isinstance(part, Terms) else []
+    tensors = [term.hessians for term in sums if isinstance(term, QuadraticTensor)]
+    return program._replace(hessians=sum(tensors[1:], tensors[0])) if tensors else program

@@ -15,6 +15,7 @@ from dolfhjb.discrete.rollout import Run, feedback_law, rollout
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.feedback import value_near
 from dolfhjb.hjb.quadratic.solution import Solution
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import NodeGrid
 from dolfhjb.verification.guide import free_gains
 
@@ -43,7 +44,8 @@ def runs_on_other_branches(
     lengths = np.full(len(rows), solution.lengths.span)
     if not grid.layout.repeats:
         lengths = solution.lengths.length - firsts
-    law = feedback_law(lambda z, t: grid.controls(z, t)[0])
+    blend = ReducedLaw(grid)
+    law = feedback_law(lambda z, t: blend.controls(z, t)[0])
     leaders = rollout(integrator, law, grid.nodes.state[nodes[rows]], lengths, firsts=firsts)
     offsets = np.zeros((lengths.max(), len(rows), len(grid.box)))
     gains = np.zeros((*offsets.shape, grid.size))
@@ -56,7 +58,7 @@ def runs_on_other_branches(
     def with_end(run: Run) -> Run:
         if not grid.layout.repeats:
             return run._replace(end=integrator.end)
-        return run._replace(end=value_near(grid, run.y[-1], (run.first + len(run.u)) * integrator.dt))
+        return run._replace(end=value_near(blend, run.y[-1], (run.first + len(run.u)) * integrator.dt))
 
     return {row: with_end(run) for row, run in zip(rows.tolist(), runs, strict=True) if run.is_finite}
 

@@ -15,6 +15,7 @@ from dolfhjb.hjb.feedback import value_near
 from dolfhjb.hjb.quadratic.enrichment import ReducedModel
 from dolfhjb.hjb.quadratic.rounds.branches import runs_on_other_branches
 from dolfhjb.hjb.quadratic.solution import Solution
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.verification.settling import cost_has_settled
 
 _STEPS_BETWEEN_LOOKS = 8
@@ -38,6 +39,7 @@ class ClosedLoops:
         self._reduced, self._integrator, self._grid = reduced, reduced.integrator, solution.grid
         self._lengths, self._typical = solution.lengths, solution.region.value
         self._solution = solution
+        self._law = solution.law
         self._tolerance = tolerance
         box, grid = self._integrator.box, self._grid
         self._held, self._held_steps = np.zeros((1, len(box))), np.zeros(1, int)
@@ -47,14 +49,16 @@ class ClosedLoops:
             and not self._integrator.system.linear_quadratic
         ):
             nodes = grid.nodes.take(slice(None, None, 1 + len(grid.nodes.step) // 500))
-            used = grid.controls(np.ascontiguousarray(nodes.state), nodes.step * grid.layout.dt)[0]
+            used = ReducedLaw(grid).controls(np.ascontiguousarray(nodes.state), nodes.step * grid.layout.dt)[
+                0
+            ]
             middle, swing = np.median(used, axis=0), np.diag(np.ptp(used, axis=0))
             pushes = box.clip(middle + 2 * np.vstack([swing, -swing]))
             self._held = np.vstack([self._held, pushes.repeat(len(tuning.DETOUR_STEPS), axis=0)])
             self._held_steps = np.append(0, np.tile(tuning.DETOUR_STEPS, len(pushes)))
 
     def screen(self, z: Array, firsts: Array, detoured: Array) -> Screening:
-        """The indicator is how far the cost is from the grid's value, or from that of the best detour."""
+        """The indicator is how far the cost is from the law's value, or from that of the best detour."""
         rows, detours = np.nonzero(detoured[:, None] | (self._held_steps == 0))
         at_once = tuning.ENTRIES_AT_ONCE / (self._lengths.length * len(self._integrator.system.sizes))
         totals = [
@@ -64,12 +68,15 @@ class ClosedLoops:
         ]
         costs = np.full((len(z), len(self._held_steps)), np.inf)
         costs[rows, detours] = totals
-        expected = self._grid.values(z, firsts * self._integrator.dt)[0]
+        expected = self._law.values(z, firsts * self._integrator.dt)[0]
         with np.errstate(invalid="ignore"):
             indicators = np.fmax(np.abs(costs[:, 0] - expected), costs[:, 0] - costs.min(axis=1))
         for row, run in self._other_branches(z, firsts, costs[:, 0]).items():
             indicators[row] = max(indicators[row], costs[row, 0] - run.total)
         return Screening(costs[:, 0], indicators, costs.argmin(axis=1))
+
+    def costs(self, z: Array, firsts: Array) -> list[float]:
+        return [path.total for path in self._paths(z, firsts, 0 * firsts)]
 
     def reach_the_grid(self, z: Array, firsts: Array) -> list[bool]:
         return [path.end is not None for path in self._paths(z, firsts, 0 * firsts, _SLACK)]
@@ -92,7 +99,7 @@ class ClosedLoops:
         return costs, optima
 
     def _other_branches(self, z: Array, firsts: Array, costs: Array) -> dict[int, Run]:
-        if self._integrator.system.linear_quadratic or self._integrator.is_costly:
+        if self._integrator.system.linear_quadratic:
             return {}
         return runs_on_other_branches(self._integrator.rougher(_SLACK), self._solution, z, firsts, costs)
 
@@ -123,23 +130,23 @@ class ClosedLoops:
             return True
         z, t = path.y[-1:], np.array([(path.first + len(path.u)) * self._integrator.dt])
         moved = np.sum(((z[0] - path.end.centre) @ self._grid.layout.metric) ** 2)
-        error = abs(path.end.at(z[0]).value - self._grid.values(z, t)[0][0])
+        error = abs(path.end.at(z[0]).value - self._law.values(z, t)[0][0])
         return bool(
             max(min(moved, self._grid.distances(z, t)[0] ** 2), error)
             < 3 * self._merged(z, t, len(path.u))[0]
         )
 
     def _merged(self, z: Array, t: Array, steps: int) -> Array:
-        size = np.abs(self._grid.values(z, t)[0]) + tuning.AT_REST * self._typical
+        size = np.abs(self._law.values(z, t)[0]) + tuning.AT_REST * self._typical
         return tuning.MERGED * size / max(self._integrator.decay ** (steps / 2), 0.1)
 
     def _unexplained(self, path: Run) -> Run:
         """A closed loop up to where the grid's value is, from then on, what the run costs."""
-        if not path.is_finite or self._grid.exact:
+        if not path.is_finite:
             return path
         integrator, steps = self._integrator, np.arange(len(path.u))
         times = (path.first + np.append(steps, len(steps))) * integrator.dt
-        values = self._grid.values(path.y, times)[0]
+        values = self._law.values(path.y, times)[0]
         if isinstance(path.end, EndCost):
             values[-1] = path.end.at(path.y[-1]).value
         if (
@@ -162,7 +169,7 @@ class ClosedLoops:
         if cut >= len(steps):
             return path
         return Run(
-            path.first, path.y[: cut + 1], path.u[:cut], end=value_near(self._grid, path.y[cut], times[cut])
+            path.first, path.y[: cut + 1], path.u[:cut], end=value_near(self._law, path.y[cut], times[cut])
         )
 
     def _continued(self, paths: list[Run]) -> list[Run]:
@@ -188,15 +195,15 @@ class ClosedLoops:
             (slack > 1)
             * _SCREENED_SHARE
             * tuning.MERGED
-            * np.abs(grid.values(starts, firsts * integrator.dt)[0])
+            * np.abs(self._law.values(starts, firsts * integrator.dt)[0])
         )
         farthest = tuning.DIVERGED * np.maximum(
             grid.layout.radius, grid.distances(starts, firsts * integrator.dt)
         )
-        diverged, dearest = np.zeros(len(starts), bool), tuning.DIVERGED * np.abs(grid.nodes.value).max()
+        diverged = np.zeros(len(starts), bool)
 
         def steer(k: int, runs: Array, z: Array, t: Array) -> Array:
-            u, distance = grid.controls(z, t)
+            u, distance = self._law.controls(z, t)
             free = held_steps[runs] <= k
             if (k + 1) % _STEPS_BETWEEN_LOOKS == 0:
                 close = free & (
@@ -207,8 +214,6 @@ class ClosedLoops:
                 )
                 looks_close[runs] = np.where(close, looks_close[runs] + 1, 0)
             diverged[runs] = distance > farthest[runs]
-            if grid.exact and k % _STEPS_BETWEEN_LOOKS == 0:  # its value foresees what its bounds cannot stop
-                diverged[runs] |= grid.values(z, t)[0] > dearest
             return np.where(free[:, None], u, held[runs])
 
         def stop(steps: int, runs: Array, record: Record) -> Array:
@@ -220,7 +225,7 @@ class ClosedLoops:
                 paths[i] = path._replace(cost=np.inf)
             elif path.is_finite and len(path.u) < lengths[i]:
                 paths[i] = path._replace(
-                    end=value_near(grid, path.y[-1], (path.first + len(path.u)) * integrator.dt)
+                    end=value_near(self._law, path.y[-1], (path.first + len(path.u)) * integrator.dt)
                 )
             elif path.is_finite:
                 paths[i] = path._replace(end=integrator.end)

@@ -14,6 +14,7 @@ from dolfhjb.hjb.quadratic.new_nodes import nodes_of, thinned
 from dolfhjb.hjb.quadratic.rounds.closed_loops import ClosedLoops
 from dolfhjb.hjb.quadratic.sampling import Sampler, ValidationStates
 from dolfhjb.hjb.quadratic.solution import Solution
+from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import Nodes
 
 
@@ -27,8 +28,9 @@ class ReducedGaps(NamedTuple):
     weights: Array
     #: The optimisations that failed, moved states' earlier ones included.
     failures: int
-    #: The nodes of the optimal paths, if any.
-    nodes: Nodes | None
+    #: For each state, the least cost that was found, and the nodes of that path which the grid lacks.
+    least_costs: Array
+    nodes: list[Nodes | None]
 
 
 class Coverage:
@@ -46,18 +48,23 @@ class Coverage:
         self._sampler = sampler
         self._comm = comm
         self._loops = ClosedLoops(reduced, solution, tolerance)
+        # A prediction costs as much as an optimisation, and is poor only where its own blend is.
+        self._blended = ClosedLoops(reduced, solution._replace(law=ReducedLaw(solution.grid)), tolerance)
 
     def measure(self, states: ValidationStates, suspects: int, others: int, detoured: int) -> ReducedGaps:
-        """Screen all states, the first ones with detours.
+        """Screen all states under the blend, the first ones with detours.
 
-        Optimise the most suspect, and a sample of the others, for the mean.
+        Measure the law itself from the most suspect, and from a sample of the others, for the mean.
         """
         z, floors = self._sampler.coordinates(states), self._sampler.floors(states)
         screened = split_work(
             self._comm,
             len(z),
             lambda mine: list(
-                zip(*self._loops.screen(z[mine], states.firsts[mine], np.array(mine) < detoured), strict=True)
+                zip(
+                    *self._blended.screen(z[mine], states.firsts[mine], np.array(mine) < detoured),
+                    strict=True,
+                )
             ),
         )
         costs, indicators, detours = map(np.array, zip(*screened, strict=True))
@@ -76,7 +83,7 @@ class Coverage:
         """
         z = self._sampler.coordinates(states)
         reaches_grid = split_work(
-            self._comm, len(z), lambda mine: self._loops.reach_the_grid(z[mine], states.firsts[mine])
+            self._comm, len(z), lambda mine: self._blended.reach_the_grid(z[mine], states.firsts[mine])
         )
         doubtful = np.flatnonzero(np.logical_not(reaches_grid))
         if not len(doubtful):
@@ -89,42 +96,58 @@ class Coverage:
         """A state from which no control comes to rest says nothing of the law, so it is moved nearer home."""
         if detours is None:
             detours = np.zeros(len(states.firsts), int)
-        gaps, rows, failures, nodes = np.full(len(detours), np.nan), np.arange(len(detours)), 0, []
+        gaps = np.full(len(detours), np.nan)
+        least_costs = gaps.copy()
+        nodes: list[Nodes | None] = [None] * len(gaps)
+        rows = np.arange(len(gaps))
+        failures = 0
         for attempt in range(tuning.RETREATS + 1):
             if attempt:
                 states = states.nearer_home(rows)
             results = self._gaps(states.take(rows), detours[rows] * (attempt == 0))
-            gaps[rows] = [gap for gap, _ in results]
-            nodes += [new for _, new in results if new]
+            for row, result in zip(rows, results, strict=True):
+                gaps[row], least_costs[row], nodes[row] = result
             rows = np.flatnonzero(np.isnan(gaps))
             failures += len(rows)
             if not len(rows):
                 break
-        return ReducedGaps(states, gaps, np.ones(len(gaps)), failures, Nodes.joined(nodes) if nodes else None)
+        return ReducedGaps(states, gaps, np.ones(len(gaps)), failures, least_costs, nodes)
 
-    def _gaps(self, states: ValidationStates, detours: Array) -> list[tuple[float, Nodes | None]]:
-        _, grid, _, region, lengths = self._solution
+    def gaps_from(self, earlier: ReducedGaps) -> Array:
+        """This law's gaps to the optima that were found for another law."""
+        states = earlier.states
+        z = self._sampler.coordinates(states)
+        costs = split_work(self._comm, len(z), lambda mine: self._loops.costs(z[mine], states.firsts[mine]))
+        return _gap(np.array(costs), earlier.least_costs, self._sampler.floors(states))
+
+    def _gaps(self, states: ValidationStates, detours: Array) -> list[tuple[float, float, Nodes | None]]:
+        _, law, _, region, lengths = self._solution
+        grid = law.grid
         z, floors = self._sampler.coordinates(states), self._sampler.floors(states)
         at_once = tuning.ENTRIES_AT_ONCE / (lengths.length * (grid.size + len(grid.box) + 4) ** 2)
 
-        def work(mine: range) -> list[tuple[float, Nodes | None]]:
-            results: list[tuple[float, Nodes | None]] = []
+        def work(mine: range) -> list[tuple[float, float, Nodes | None]]:
+            results: list[tuple[float, float, Nodes | None]] = []
             for part in batches(mine, at_once):
                 costs, optima = self._loops.optima(z[part], states.firsts[part], detours[part])
                 for cost, best, floor in zip(costs, optima, floors[part], strict=True):
                     if best is None:
-                        results.append((np.nan, None))
+                        results.append((np.nan, np.nan, None))
                         continue
                     spoilt = grid.layout.repeats and not best.path.end  # by an end that nothing follows
                     nodes = nodes_of(best, lengths.span if spoilt else None)
-                    gap = max(cost - best.cost, 0.0) / max(abs(best.cost), floor)
-                    results.append((gap, thinned(grid, nodes, grid.layout, region.value)))
+                    gap = float(_gap(cost, best.cost, floor))
+                    results.append((gap, best.cost, thinned(grid, nodes, grid.layout, region.value)))
                 progress.update()
             return results
 
         with Progress(self._comm, "optimising from fresh states", unit="batch") as progress:
             results = split_work(self._comm, len(z), work)
         return results
+
+
+def _gap(cost: Array, least_cost: Array | float, floor: Array) -> Array:
+    return np.maximum(cost - least_cost, 0.0) / np.maximum(np.abs(least_cost), floor)
 
 
 def _sample(odds: Array, count: int) -> tuple[Array, Array]:
@@ -137,10 +160,9 @@ def _sample(odds: Array, count: int) -> tuple[Array, Array]:
     return chosen, shares * len(odds) / shares.sum()
 
 
-def screened_count(integrator: Integrator, size: int, starts: int, failed_rounds: int) -> int:
+def screened_count(integrator: Integrator, starts: int, failed_rounds: int) -> int:
     """How many fresh states a round runs. They double while the law fails, as far as they are cheap."""
-    if integrator.is_costly:
-        return tuning.COSTLY_SCREENED
+    size = integrator.size
     least = max(32 if starts == 1 else 96, min(64 * starts, 6000 // size**2, 1500))
     most = min(1000, 100_000 // size**2) if integrator.system.programs else 0
     return max(least, min(least * 2**failed_rounds, most))

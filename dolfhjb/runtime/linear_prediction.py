@@ -1,4 +1,7 @@
-"""The exact law of a linear-quadratic problem with a box (Scokaert and Rawlings, 1998).
+"""The prediction of a linear-quadratic problem whose bounds do not bind after it.
+
+Its terminal cost is then the value without bounds, so all its matrices are constant, and are formed once
+(Scokaert and Rawlings, 1998).
 
 Without bounds, the optimal controls of the next N steps are U = U_ref + F dz, where dz is the departure from
 one optimal trajectory. Any other controls u cost (u - U)' S^-1 (u - U) / 2 more. The law is the first step of
@@ -11,8 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.box import Box
 from dolfhjb.kernels.library import Struct, kernels
+from dolfhjb.runtime.law import ReducedLaw
+from dolfhjb.runtime.nodes import NodeGrid
+
+#: The most controls of all steps together. It keeps dense matrices of this order.
+MOST_PLANNED = 1200
 
 
 class FreeOptimum(NamedTuple):
@@ -41,43 +48,39 @@ class _Plan(NamedTuple):
     multipliers: Array
 
 
-class ConstrainedLqr:
-    """Time levels are ``dt`` apart, and repeat after ``cycle`` unless that is zero."""
+class LinearPrediction(ReducedLaw):
+    """The nodes only mark where it was tried. ``decay`` is the discount factor of a step."""
 
-    def __init__(self, free: FreeOptimum, box: Box, decay: float, dt: float, cycle: int) -> None:
-        self.free, self._dt, self._cycle, self._box = free, dt, cycle, box
-        (m, r), self._steps = free.gain.shape, len(free.control) - len(free.state) + 1
-        scales = np.repeat(np.sqrt(decay) ** np.arange(self._steps), m)
-        push = np.sqrt(decay) * free.jacobian[r:].T
-        loop, gains = np.sqrt(decay) * free.jacobian[:r].T + push @ free.gain, [free.gain]
-        for _ in range(self._steps - 1):
-            gains.append(gains[-1] @ loop)
-        self._gains = np.vstack(gains)
-        # How all controls answer a change of one, which is the same at every step.
-        answer = np.vstack([np.eye(m), self._gains[:-m] @ push]) @ np.linalg.cholesky(
-            np.linalg.inv(free.control_hessian)
-        )
-        self._compliance = answer @ answer.T
-        for k in range(m, len(answer), m):
-            self._compliance[k : k + m, m:] += self._compliance[k - m : k, :-m]
-        #: For ``kernels/constrained_lqr.h``.
+    kernel = "linear_prediction"
+
+    def __init__(self, grid: NodeGrid, free: FreeOptimum, decay: float) -> None:
+        self.grid = grid
+        self.free = free
+        self.steps = len(free.control) - len(free.state) + 1
+        self._decay = decay
+        self._gains, self._compliance = _condensed(free, self.steps, decay)
+        scales = np.repeat(np.sqrt(decay) ** np.arange(self.steps), len(grid.box))
         self.struct = Struct(
-            "constrained_lqr",
+            "linear_prediction",
+            region=_without_hessians(grid.tree),
             states=free.state,
             controls=free.control,
             scales=scales,
             gains=self._gains,
             compliance=self._compliance,
-            lower=np.tile(box.lower, self._steps) * scales,
-            upper=np.tile(box.upper, self._steps) * scales,
-            dt=dt,
-            cycle=cycle,
+            weights=1 / self._compliance.diagonal(),
+            lower=np.tile(grid.box.lower, self.steps) * scales,
+            upper=np.tile(grid.box.upper, self.steps) * scales,
         )
 
-    def controls(self, z: Array, t: Array) -> Array:
-        u = np.empty((len(z), len(self._box)))
-        kernels.planned_controls(self.struct, z, t, u)
-        return u
+    def with_grid(self, grid: NodeGrid) -> "LinearPrediction":
+        return LinearPrediction(grid, self.free, self._decay)
+
+    def arrays(self) -> dict[str, Array]:
+        return {f"exact_{name}": part for name, part in self.free._asdict().items()}
+
+    def exported(self, tree: Struct) -> Struct:
+        return self.struct.replaced(region=_without_hessians(tree))
 
     def values(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The value and the costate."""
@@ -103,7 +106,7 @@ class ConstrainedLqr:
 
     def control_models(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The Hessian by the first step's control and its coupling to z, while the same later bounds bind."""
-        m, compliance, hessians, couplings = len(self._box), self._compliance, [], []
+        m, compliance, hessians, couplings = len(self.grid.box), self._compliance, [], []
         for state, time in zip(z, t, strict=True):
             active = self._plan(state, self._levels(time)[0][0]).active
             later = active[active >= m]
@@ -116,7 +119,9 @@ class ConstrainedLqr:
         """The time levels around ``t``, with their shares."""
         levels = np.empty(2, int)
         shares = np.empty(2)
-        kernels.find_levels(t, self._dt, self._cycle, len(self.free.state), levels, shares)
+        kernels.find_levels(
+            t, self.grid.layout.dt, self.grid.layout.cycle, len(self.free.state), levels, shares
+        )
         return [
             (level, share) for level, share in zip(levels.tolist(), shares.tolist(), strict=True) if share > 0
         ]
@@ -124,5 +129,29 @@ class ConstrainedLqr:
     def _plan(self, z: Array, level: int) -> _Plan:
         free, controls, multipliers = np.empty((3, len(self._gains)))
         active = np.empty(len(self._gains), int)
-        count = kernels.make_plan(self.struct, z, level, free, controls, active, multipliers)
+        count = kernels.linear_plan(self.struct, z, level, free, controls, active, multipliers)
         return _Plan(level, z - self.free.state[level], free, controls, active[:count], multipliers[:count])
+
+
+def _condensed(free: FreeOptimum, steps: int, decay: float) -> tuple[Array, Array]:
+    """The matrices F and S."""
+    m, r = free.gain.shape
+    push = np.sqrt(decay) * free.jacobian[r:].T
+    loop = np.sqrt(decay) * free.jacobian[:r].T + push @ free.gain
+    step_gains = [free.gain]
+    for _ in range(steps - 1):
+        step_gains.append(step_gains[-1] @ loop)
+    gains = np.vstack(step_gains)
+    # How all controls answer a change of one, which is the same at every step.
+    root = np.linalg.cholesky(np.linalg.inv(free.control_hessian))
+    answer = np.vstack([np.eye(m), gains[:-m] @ push]) @ root
+    compliance = answer @ answer.T
+    for k in range(m, len(answer), m):
+        compliance[k : k + m, m:] += compliance[k - m : k, :-m]
+    return gains, compliance
+
+
+def _without_hessians(tree: Struct) -> Struct:
+    return tree.replaced(
+        **{name: tree.fields[name][:0] for name in ("states", "hessian_numbers", "hessians")}
+    )

@@ -1,39 +1,11 @@
 """The exact projection of a term that is quadratic in the state and the control, such as convection."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, shared_errors, summed
 from dolfhjb.systems.element_sum import ElementSum
-
-_MOST_TRACED = 30  # entries of w. A program's Jacobian takes their fourth power, and the tensor's their third
-
-
-class QuadraticTensor:
-    """The function with entries w' hessians[:, :, i] w / 2. It stands in for a reduced ``ElementSum``."""
-
-    is_autonomous = True
-
-    def __init__(self, hessians: Array) -> None:
-        self.hessians, self._pairs = hessians, np.triu_indices(len(hessians))
-        self._of_pairs = hessians[self._pairs] / (1 + np.equal(*self._pairs))[:, None]
-
-    def value(self, w: Array, t: Any) -> Array:
-        return (w[:, self._pairs[0]] * w[:, self._pairs[1]]) @ self._of_pairs
-
-    def traced(self, w: Any, clock: Callable[..., Any]) -> Any:
-        if len(self.hessians) > _MOST_TRACED:
-            w.recorder.refuse("matrix products are faster than a program of this size")
-        return self.value(w, None)
-
-    def jacobian(self, w: Array, t: Array) -> Array:
-        return np.tensordot(w, self.hessians, 1)
-
-    def curvature(self, w: Array, t: Array, weights: Array) -> Array:
-        return np.tensordot(weights, self.hessians, (1, 2))
+from dolfhjb.systems.quadratic_tensor import QuadraticTensor
 
 
 def exact_projection(

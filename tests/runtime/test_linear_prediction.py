@@ -1,4 +1,4 @@
-"""The exact law of linear-quadratic models, and its active set method, against dense solutions."""
+"""Predictions for linear-quadratic models, and the active set method, against dense solutions."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,9 @@ from exact_optimum import SampledProblem
 from seeded_problems import LinearQuadratic
 
 import dolfhjb
-from dolfhjb.kernels.library import kernels
-from dolfhjb.runtime.constrained_lqr import ConstrainedLqr, FreeOptimum
+from dolfhjb.kernels.library import Struct, kernels
+from dolfhjb.runtime.linear_prediction import FreeOptimum, LinearPrediction
+from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
 
 pytestmark = pytest.mark.serial
 
@@ -23,10 +24,28 @@ def sampled(a=A, b=B, q=Q):
     return SampledProblem(a, b, q, R, dt=DT, discount=DISCOUNT, lower=BOX.lower, upper=BOX.upper)
 
 
+def single_node():
+    shapes = [(1, 2), (1,), (1, 2), (1, 2, 2), (1, 2), (1, 2, 2), (1, 2, 2), (1, 2, 2)]
+    return NodeGrid(Nodes(np.zeros(1, int), *map(np.zeros, shapes)), Layout(DT, 1, np.eye(2), 1.0), BOX)
+
+
 def nearest_in_box(compliance, free, lower, upper):
-    u, multipliers = np.empty((2, len(free)))
-    active = np.empty(len(free), int)
-    count = kernels.nearest_in_box(compliance, free, lower, upper, u, active, multipliers)
+    size = len(free)
+    law = Struct(
+        "linear_prediction",
+        region=single_node().tree,
+        states=np.zeros((1, 2)),
+        controls=free[None],
+        scales=np.ones(size),
+        gains=np.zeros((size, 2)),
+        compliance=compliance,
+        weights=1 / compliance.diagonal(),
+        lower=lower,
+        upper=upper,
+    )
+    unbounded, u, multipliers = np.empty((3, size))
+    active = np.empty(size, int)
+    count = kernels.linear_plan(law, np.zeros(2), 0, unbounded, u, active, multipliers)
     return u, active[:count], multipliers[:count]
 
 
@@ -80,13 +99,13 @@ def by_hand():
         2 * exact.riccati,
         2 * whole[2:, 2:],
     )
-    return exact, ConstrainedLqr(free, BOX, exact.decay, DT, 1)
+    return exact, LinearPrediction(single_node(), free, exact.decay)
 
 
 def test_the_law_gives_the_first_control_and_the_cost_of_the_optimum(by_hand):
     (exact, law), t = by_hand, np.linspace(0, 7, len(STATES))
     optima = [exact.optimum(state) for state in STATES]
-    assert law.controls(STATES, t) == pytest.approx(np.array([run.u[0] for run in optima]), abs=1e-6)
+    assert law.controls(STATES, t)[0] == pytest.approx(np.array([run.u[0] for run in optima]), abs=1e-6)
     assert law.values(STATES, t)[0] == pytest.approx([run.cost for run in optima], rel=1e-6)
     assert max(np.abs(run.u[0] - exact.clipped_lqr(run.y[0])).max() for run in optima) > 0.05
 
@@ -121,18 +140,16 @@ def posed(kind):
 @pytest.fixture(scope="module", params=["autonomous", "periodic", "time-dependent"])
 def solved(request, tmp_path_factory):
     (model, optimum), path = posed(request.param), tmp_path_factory.mktemp("exact") / "law.npz"
-    with pytest.MonkeyPatch.context() as patch:
-        # However well blending does.
-        patch.setattr("dolfhjb.hjb.quadratic.rounds.growth.blending_falls_short", lambda *_: True)
-        controller = dolfhjb.solve(model, STARTS, dt=DT, horizon=2.0)
+    method = dolfhjb.QuadraticShepard(prediction_steps=60)
+    controller = dolfhjb.solve(model, STARTS, dt=DT, horizon=2.0, method=method)
     controller.save(path)
     with np.load(path) as content:
-        assert "exact_gain" in content
+        assert ("exact_gain" in content) == (request.param == "autonomous")
     return model, optimum, controller, path
 
 
 @pytest.mark.filterwarnings("ignore::dolfhjb.OutsideGridWarning")
-def test_a_solve_gives_the_exact_law_at_every_time(solved):
+def test_a_long_prediction_is_optimal_at_every_time(solved):
     _, optimum, controller, _ = solved
     assert controller.converged
     for state, t in zip(STATES, DT * np.array([0, 2, 5, 7]), strict=True):
@@ -142,16 +159,8 @@ def test_a_solve_gives_the_exact_law_at_every_time(solved):
 
 
 @pytest.mark.filterwarnings("ignore::dolfhjb.OutsideGridWarning")
-def test_the_exact_law_is_saved_and_loaded(solved):
+def test_the_law_is_saved_and_loaded(solved):
     model, _, controller, path = solved
     loaded, t = dolfhjb.load(path, model), np.linspace(0, 2, len(STATES))
     assert loaded(STATES, t) == pytest.approx(controller(STATES, t), abs=1e-12)
     assert loaded.value(STATES, t) == pytest.approx(controller.value(STATES, t), rel=1e-12)
-
-
-@pytest.mark.parametrize("entry", ["exact_gain", "exact_costate", "exact_jacobian"])
-def test_a_damaged_exact_law_is_refused(solved, entry, tmp_path):
-    with np.load(solved[3]) as content:
-        np.savez(tmp_path / "bad.npz", **dict(content) | {entry: content[entry][1:]})
-    with pytest.raises(dolfhjb.FileError, match=entry):
-        dolfhjb.load(tmp_path / "bad.npz", solved[0])
