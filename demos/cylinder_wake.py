@@ -129,7 +129,9 @@ def main(argv=None):
 
     model, steady = make_model(options.mesh, options.reynolds)
     cycle = shedding(model, steady)
-    controller = dolfhjb.solve(model, cycle[np.arange(4) * len(cycle) // 4], dt=DT, horizon=HORIZON)
+    starts = cycle[np.arange(4) * len(cycle) // 4]
+    method = dolfhjb.QuadraticShepard(tolerance=0.01)  # each tenth of that takes a much larger basis
+    controller = dolfhjb.solve(model, starts, dt=DT, horizon=HORIZON, method=method)
     summary = {"seconds": time.perf_counter() - began, "steady_drag": model.measure([steady], [0.0])[0, 0]}
     controller.save(options.output / "controller.npz")
 

@@ -142,7 +142,8 @@ class _Descent:
         )
         settled = is_exact or (left.max() < self._tolerance and self._iterations > 1)
         self._costates, self.searching = (self.change.costates[:-1] + self.change.costates[1:]) / 2, True
-        is_polished = self._iterations >= _PATIENCE and self._saving < self._tolerance * abs(self._cost)
+        patience = max(2, _PATIENCE / integrator.slack)  # rough steps would spoil the polish
+        is_polished = self._iterations >= patience and self._saving < self._tolerance * abs(self._cost)
         if settled or is_polished:
             self.finish(converged=True, move=settled)
         elif self._iterations >= _MAX_ITERATIONS:

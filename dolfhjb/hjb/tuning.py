@@ -7,6 +7,8 @@ Where a threshold can follow from the method's ``tolerance`` it does, and the fa
 
 #: The solve goes on while a gap is larger than this. The tolerance itself is for the mean.
 WORST_GAP_AIMED_AT = 4.0
+#: A prediction is measured from too few states to show its worst gap. That is about twenty typical ones.
+TYPICAL_GAP_AIMED_AT = WORST_GAP_AIMED_AT / 20
 #: The share of a run's cost that a basis may miss. The gap that this causes is of the same order.
 BASIS_ERROR = 0.1
 #: From fresh states a basis may miss so many times more, or no basis would ever do.
@@ -51,11 +53,15 @@ BRANCH_REACH, BRANCH_GAIN = 0.05, 0.003
 PREDICTION_STEPS = (4, 8, 16, 32)
 #: A longer one is taken only if it brings the gaps below this share of the shorter one's.
 PREDICTION_GAIN = 0.7
-#: It is tried from too few states to show its worst gap, which is about this multiple of its mean gap.
-WORST_OVER_MEAN = 20.0
+#: No longer one is tried once the typical gap is this share of the tolerance. New nodes then do the rest.
+GAP_BEFORE_NODES = 0.5
+#: Its nodes lie so many times further apart, in squared distance, than those of a plain blend.
+PREDICTION_SPACING = 30.0
 #: The plain blend's calls are the quickest. So it gets more nodes first, in so many rounds, while its
 #: mean gap is within this multiple of the tolerance.
 BLENDING_ROUNDS, BLENDING_REACH = 3, 4.0
+#: With more coordinates than this, nodes are too expensive and close gaps too slowly for that.
+BLENDING_SIZE = 32
 #: A state gets nodes whatever its gap, if the nodes' value there is off by more than this share.
 VALUE_MISS = 0.1
 

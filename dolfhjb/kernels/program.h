@@ -120,6 +120,25 @@ KERNEL void add_pullback(double *out, const program *f, const double *w, const d
         }
 }
 
+/* For each row of w, the derivative of weights . f by w.
+ * Requires: has_clock_slots(f, clocks) */
+PUBLIC void program_pullbacks(
+    const program *f,
+    long count,
+    long clocks,
+    const double *w,       /* [count, f->size] */
+    const double *clock,   /* [count, clocks] */
+    const double *weights, /* [count, f->outputs] */
+    double *pullbacks,     /* [count, f->size] */
+    double *work)          /* [2 * f->slots] */
+{
+    fill(pullbacks, 0, count * f->size);
+    for (long n = 0; n < count; n++) {
+        run_program(work, f, w + n * f->size, clock + n * clocks, clocks);
+        add_pullback(pullbacks + n * f->size, f, w + n * f->size, work, weights + n * f->outputs, work + f->slots);
+    }
+}
+
 /* Add a multiple of one slot's row to another's. A slot that does not vary has no row, and counts as zero. */
 KERNEL void add_slot_row(double *out, long to, double factor, const double *rows, long from, const program *f)
 {

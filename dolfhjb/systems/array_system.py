@@ -145,6 +145,12 @@ class ArraySystem(System):
             return self._inherited.force_pullback(y, u, t, self._inherited.solve_mass(weights))
         if self.size <= _MAX_DENSE_SIZE and (force := self._about_start.affine_force):
             return weights @ force.matrix.T
+        if (
+            self.size <= _MAX_DENSE_SIZE
+            and not self.has_jacobian
+            and (traced := self._about_start.force_pullback)
+        ):
+            return traced(np.hstack([y - self._about_start.origin, u]), t, weights)
         return np.hstack([(block @ weights[:, :, None])[..., 0] for block in self._jacobian_blocks(y, u, t)])
 
     def linear_part(self, at: Points | None = None) -> LinearPart:

@@ -97,15 +97,17 @@ def test_batches_threads_files_and_c_give_the_same_controls(name, tmp_path):
     assert np.array(found) == pytest.approx(u, abs=1e-9)
 
 
-def test_a_prediction_closes_most_of_the_gap_that_the_same_nodes_leave():
+def test_the_solver_predicts_only_where_blending_falls_short():
+    assert predicting("stationary", None).statistics["prediction_steps"] == 0
     model = VanDerPol()
-    unseen = np.array([[1.0, 1.3], [1.7, 0.0], [1.0, -0.3]])
-    gaps = []
-    for steps in (0, 12):
-        method = dolfhjb.QuadraticShepard(tolerance=0.01, max_rounds=1, prediction_steps=steps)
-        controller = dolfhjb.solve(model, [[1.5, 1.0]], dt=0.1, horizon=10, method=method)
-        gaps.append(dolfhjb.assess(model, controller, unseen).gap.max())
-    assert gaps[1] < gaps[0] / 10
+    starts = [[2.0, 2.0], [-2.0, 2.0], [2.0, -2.0], [-2.0, -2.0]]
+    controller = dolfhjb.solve(
+        model, starts, dt=0.1, horizon=10, method=dolfhjb.QuadraticShepard(tolerance=1e-4)
+    )
+    assert controller.converged
+    assert controller.statistics["prediction_steps"] > 0
+    unseen = np.random.default_rng(0).uniform(-2, 2, (6, 2))
+    assert dolfhjb.assess(model, controller, unseen).gap.max() < 1e-3
 
 
 def test_a_model_that_cannot_be_traced_keeps_the_blend_and_says_so():

@@ -16,13 +16,17 @@ def nodes_of(optimum: Optimum, steps: int | None = None) -> Nodes:
     return nodes._replace(hessian=np.ldexp(fractions.astype(np.float32).astype(float), exponents))
 
 
-def thinned(grid: NodeGrid | None, nodes: Nodes, layout: Layout, typical: float) -> Nodes:
+def thinned(
+    grid: NodeGrid | None, nodes: Nodes, layout: Layout, typical: float, spacing: float = 1.0
+) -> Nodes:
     """The nodes of one path that neither the grid nor those kept before them make needless.
 
     A node is needless if it is very close to others, or fairly close and its value is what they predict.
+    ``spacing`` multiplies the squared distances and the errors that count as such.
     """
     sizes, times = np.abs(nodes.value) + tuning.AT_REST * typical, nodes.step * layout.dt
-    near, errors = tuning.NODE_SPACING * sizes, tuning.PREDICTED_VALUE * sizes
+    near = spacing * tuning.NODE_SPACING * sizes
+    errors = spacing * tuning.PREDICTED_VALUE * sizes
     far, new = np.minimum(sizes, layout.radius**2) / 16, np.ones(len(sizes), bool)
     if grid is not None:
         squares = grid.distances(nodes.state, times) ** 2

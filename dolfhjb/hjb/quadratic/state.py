@@ -29,6 +29,8 @@ class SolverState:
     screened: int = 0
     gap: float | None = None
     worst_gap: float | None = None
+    #: ``ReducedGaps.typical_gap``.
+    typical_gap: float = 0.0
     share_of_large_gaps: float = 0.0
     share_unsolved: float = 0.0
     diverged: int = 0
@@ -75,6 +77,7 @@ class SolverState:
         if is_solved.any():
             worst = int(np.nanargmax(measured.gaps))
             self.worst_gap = float(measured.gaps[worst])
+            self.typical_gap = measured.typical_gap(tolerance)
             self.worst_state = sampler.describe(measured.states, worst)
             # The cap lets the mean show progress. A run that diverged fails a criterion of its own.
             capped = np.minimum(measured.gaps[is_solved], 1.0)
@@ -112,12 +115,11 @@ class SolverState:
         """On the reduced model."""
         return all(criterion.passed for criterion in screening_criteria(self.screening(), tolerance))
 
-    def excess(self, tolerance: float, predicts: bool) -> float:
+    def excess(self, tolerance: float) -> float:
         """The gaps on the reduced model, as a multiple of what is aimed at."""
         if self.gap is None or self.worst_gap is None:
             return math.inf
-        worst = max(self.worst_gap, tuning.WORST_OVER_MEAN * self.gap if predicts else 0.0)
-        return max(self.gap, worst / tuning.WORST_GAP_AIMED_AT) / tolerance
+        return max(self.gap, self.worst_gap / tuning.WORST_GAP_AIMED_AT) / tolerance
 
     def statistics(self) -> dict[str, Any]:
         worst = [gap for gap in (self.worst_gap, self.full_gap) if gap is not None]

@@ -45,11 +45,6 @@ class Workspace:
             self.full, request.starts, self.state.basis_tolerance, self.budget, self.accuracy
         )
 
-    @property
-    def excess(self) -> float:
-        """The gaps of the last round, as a multiple of what is aimed at."""
-        return self.state.excess(self.tolerance, predicts=self.solution.law.steps > 0)
-
     def use(self, solution: Solution) -> None:
         """From now on there is a law to return, so the deadline may end the solve."""
         self.solution = solution

@@ -9,7 +9,10 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.system import ControlSetting
+from dolfhjb.kernels.library import kernels
 from dolfhjb.systems.semilinear import Terms
+from dolfhjb.systems.time_table import TimeTable
+from dolfhjb.systems.tracing.listing import clock_atoms, program_of
 from dolfhjb.systems.tracing.recorder import Recorder, TraceError
 from dolfhjb.systems.tracing.structure import affine_terms, quadratic_terms
 from dolfhjb.systems.tracing.trace import TimeTracer, Traceable, entries_of, log_failure, trace
@@ -64,6 +67,11 @@ class TracedCallbacks:
         traced = self._traced("running_cost", self.cost, (1,))
         return None if traced is None else quadratic_terms(traced[0], traced[1][0])
 
+    @cached_property
+    def force_pullback(self) -> "Pullback | None":
+        traced = self._traced("rhs", self.force, (1, self._size))
+        return None if traced is None else Pullback(*traced)
+
     def _traced(self, method: str, code: Traceable, shape: tuple[int, ...]) -> tuple[Recorder, Array] | None:
         if method in self.untraceable:
             return None
@@ -80,6 +88,24 @@ class TracedCallbacks:
         t = clock(float) if self._problem.time_dependent else w.wrap([0.0])
         with _attributes_kept(self._user_model):
             return method(y, w[:, self._size :], t)
+
+
+class Pullback:
+    """The derivative of weights . f by w, for traced entries f, by reverse-mode differentiation."""
+
+    def __init__(self, recorder: Recorder, entries: Array) -> None:
+        timed = clock_atoms(recorder, entries)
+        clock = recorder.clock
+        places = [clock.places[atom] for atom in timed]
+        self._program = program_of(recorder, entries, timed)[0].struct()
+        self._clock = TimeTable(lambda t: clock.at(t)[places], varies=bool(timed))
+
+    def __call__(self, w: Array, t: Array, weights: Array) -> Array:
+        rows = self._clock(t)
+        pullbacks = np.empty(w.shape)
+        clock = np.broadcast_to(rows, (len(w), rows.shape[-1]))
+        kernels.program_pullbacks(self._program, w, clock, weights, pullbacks)
+        return pullbacks
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Closed loops on the reduced system. They are cheap, so many are run to find the few worth optimising."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -61,11 +62,12 @@ class ClosedLoops:
         """The indicator is how far the cost is from the law's value, or from that of the best detour."""
         rows, detours = np.nonzero(detoured[:, None] | (self._held_steps == 0))
         at_once = tuning.ENTRIES_AT_ONCE / (self._lengths.length * len(self._integrator.system.sizes))
-        totals = [
-            path.total
-            for part in batches(range(len(rows)), at_once)
-            for path in self._paths(z[rows[part]], firsts[rows[part]], detours[part], _SLACK)
-        ]
+        totals = np.concatenate(
+            [
+                self.costs(z[rows[part]], firsts[rows[part]], detours[part], _SLACK)
+                for part in batches(range(len(rows)), at_once)
+            ]
+        )
         costs = np.full((len(z), len(self._held_steps)), np.inf)
         costs[rows, detours] = totals
         expected = self._law.values(z, firsts * self._integrator.dt)[0]
@@ -75,8 +77,15 @@ class ClosedLoops:
             indicators[row] = max(indicators[row], costs[row, 0] - run.total)
         return Screening(costs[:, 0], indicators, costs.argmin(axis=1))
 
-    def costs(self, z: Array, firsts: Array) -> list[float]:
-        return [path.total for path in self._paths(z, firsts, 0 * firsts)]
+    def costs(self, z: Array, firsts: Array, detours: Array | int = 0, slack: float = 1.0) -> Array:
+        """The totals of ``_paths``, for which the value's Hessians at their ends are not needed."""
+        runs, have_merged = self._runs(z, firsts, detours + 0 * firsts, slack)
+        totals = np.array([run.total for run in runs])
+        if merged := list(compress(runs, have_merged)):
+            ends = np.array([run.y[-1] for run in merged])
+            times = self._integrator.dt * np.array([run.first + len(run.u) for run in merged])
+            totals[have_merged] += [run.end_weight for run in merged] * self._law.values(ends, times)[0]
+        return totals
 
     def reach_the_grid(self, z: Array, firsts: Array) -> list[bool]:
         return [path.end is not None for path in self._paths(z, firsts, 0 * firsts, _SLACK)]
@@ -185,9 +194,20 @@ class ClosedLoops:
         return self._lengths.length - first
 
     def _paths(self, starts: Array, firsts: Array, detours: Array, slack: float = 1.0) -> list[Run]:
-        """Run from each state until it has kept close to the grid for a while, or else to the full length."""
+        """The runs from these states, each with the value that follows it."""
+        runs, have_merged = self._runs(starts, firsts, detours, slack)
+        for i in np.flatnonzero(have_merged):
+            end_time = (runs[i].first + len(runs[i].u)) * self._integrator.dt
+            runs[i] = runs[i]._replace(end=value_near(self._law, runs[i].y[-1], end_time))
+        return runs
+
+    def _runs(self, starts: Array, firsts: Array, detours: Array, slack: float) -> tuple[list[Run], Array]:
+        """Run from each state to the full length, unless it has kept close to the grid for a while.
+
+        Returns the runs, and which of them have so merged with the grid.
+        """
         if not len(starts):
-            return []
+            return [], np.zeros(0, bool)
         integrator, grid, looks_close = self._integrator, self._grid, np.zeros(len(detours), int)
         held, held_steps, lengths = self._held[detours], self._held_steps[detours], self._length(firsts)
         # Screening needs the rest of a run only as well as it needs the whole.
@@ -220,13 +240,12 @@ class ClosedLoops:
             return (looks_close[runs] >= 2) | diverged[runs]
 
         paths = rollout(integrator.rougher(slack), steer, starts, lengths, firsts=firsts, stop=stop)
+        have_merged = np.zeros(len(paths), bool)
         for i, path in enumerate(paths):
             if diverged[i]:
                 paths[i] = path._replace(cost=np.inf)
             elif path.is_finite and len(path.u) < lengths[i]:
-                paths[i] = path._replace(
-                    end=value_near(self._law, path.y[-1], (path.first + len(path.u)) * integrator.dt)
-                )
+                have_merged[i] = True
             elif path.is_finite:
                 paths[i] = path._replace(end=integrator.end)
-        return paths
+        return paths, have_merged

@@ -16,6 +16,7 @@ from dolfhjb.hjb.quadratic.sampling import Sampler, ValidationStates
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import Nodes
+from dolfhjb.verification.criteria import FRESH_GAP
 
 
 class ReducedGaps(NamedTuple):
@@ -31,6 +32,14 @@ class ReducedGaps(NamedTuple):
     #: For each state, the least cost that was found, and the nodes of that path which the grid lacks.
     least_costs: Array
     nodes: list[Nodes | None]
+
+    def typical_gap(self, tolerance: float) -> float:
+        """The mean gap with the large ones capped, as those mark jumps of the control. NaN without any."""
+        is_solved = ~np.isnan(self.gaps)
+        if not is_solved.any():
+            return np.nan
+        capped = np.minimum(self.gaps[is_solved], FRESH_GAP * tolerance)
+        return float(np.average(capped, weights=self.weights[is_solved]))
 
 
 class Coverage:
@@ -113,12 +122,14 @@ class Coverage:
                 break
         return ReducedGaps(states, gaps, np.ones(len(gaps)), failures, least_costs, nodes)
 
-    def gaps_from(self, earlier: ReducedGaps) -> Array:
+    def gaps_from(self, earlier: ReducedGaps) -> ReducedGaps:
         """This law's gaps to the optima that were found for another law."""
         states = earlier.states
         z = self._sampler.coordinates(states)
-        costs = split_work(self._comm, len(z), lambda mine: self._loops.costs(z[mine], states.firsts[mine]))
-        return _gap(np.array(costs), earlier.least_costs, self._sampler.floors(states))
+        costs = split_work(
+            self._comm, len(z), lambda mine: list(self._loops.costs(z[mine], states.firsts[mine]))
+        )
+        return earlier._replace(gaps=_gap(np.array(costs), earlier.least_costs, self._sampler.floors(states)))
 
     def _gaps(self, states: ValidationStates, detours: Array) -> list[tuple[float, float, Nodes | None]]:
         _, law, _, region, lengths = self._solution

@@ -9,6 +9,7 @@ from dolfhjb._support.progress import Progress, log
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.full_trials import FullTrials
 from dolfhjb.hjb.quadratic.initial_grid import build_initial_grid
+from dolfhjb.hjb.quadratic.new_nodes import thinned
 from dolfhjb.hjb.quadratic.rounds.coverage import ReducedGaps, screened_count
 from dolfhjb.hjb.quadratic.rounds.lengthening import lengthen_prediction
 from dolfhjb.hjb.quadratic.rounds.pruning import add_nodes
@@ -46,14 +47,24 @@ def rounds_have_stalled(work: Workspace) -> bool:
 
 def close_gaps(work: Workspace, sampler: Sampler, measured: ReducedGaps) -> None:
     """Lengthen the prediction while that helps, and add the nodes of the states where it falls short."""
-    gaps = lengthen_prediction(work, sampler, measured)
-    is_short = np.ones(len(gaps), bool)
+    measured = lengthen_prediction(work, sampler, measured)
+    parts = [nodes for nodes in measured.nodes if nodes]
     if work.solution.law.steps:
-        is_short = gaps > tuning.WORST_GAP_AIMED_AT / tuning.WORST_OVER_MEAN * work.tolerance
-        is_short |= _misses_value(work, sampler, measured)
-    parts = [nodes for nodes, is_wanted in zip(measured.nodes, is_short, strict=True) if nodes and is_wanted]
+        parts = _wanted_by_prediction(work, sampler, measured)
     if parts:
         add_nodes(work, Nodes.joined(parts))
+
+
+def _wanted_by_prediction(work: Workspace, sampler: Sampler, measured: ReducedGaps) -> list[Nodes]:
+    """A prediction needs fewer nodes than a plain blend, and only from the states where it falls short."""
+    grid = work.solution.grid
+    aim = tuning.WORST_GAP_AIMED_AT if _is_good(work) else tuning.TYPICAL_GAP_AIMED_AT
+    is_short = (measured.gaps > aim * work.tolerance) | _misses_value(work, sampler, measured)
+    return [
+        thinned(grid, nodes, grid.layout, work.solution.region.value, tuning.PREDICTION_SPACING)
+        for nodes, is_wanted in zip(measured.nodes, is_short, strict=True)
+        if nodes and len(nodes.step) and is_wanted
+    ]
 
 
 def _misses_value(work: Workspace, sampler: Sampler, measured: ReducedGaps) -> Array:
@@ -67,8 +78,11 @@ def _misses_value(work: Workspace, sampler: Sampler, measured: ReducedGaps) -> A
 def _is_good(work: Workspace) -> bool:
     """A law that passes is improved further while that comes easily, or while large gaps are not rare."""
     state = work.state
-    has_levelled_off = state.stalled > 0 and state.share_of_large_gaps <= SHARE_BESIDE_JUMPS
-    return state.passes(work.tolerance) and (work.excess <= 1 or has_levelled_off)
+    is_rarely_poor = state.share_of_large_gaps <= SHARE_BESIDE_JUMPS
+    meets_aim = state.excess(work.tolerance) <= 1
+    if work.solution.law.steps:
+        meets_aim = is_rarely_poor and state.typical_gap <= tuning.TYPICAL_GAP_AIMED_AT * work.tolerance
+    return state.passes(work.tolerance) and (meets_aim or (state.stalled > 0 and is_rarely_poor))
 
 
 def _round(work: Workspace, trials: FullTrials) -> None:
@@ -78,10 +92,13 @@ def _round(work: Workspace, trials: FullTrials) -> None:
     if not (state.basis_settled or work.solution.basis.kind == WHOLE):
         _settle_basis(work, trials, random)
     sampler = work.sampler()
+    failed_rounds = state.failed_rounds
     measured = _screen(work, sampler, random)
     figures = state.statistics()
     log(work.comm, "round %d: mean gap %.3g, worst %.3g", state.rounds, figures["gap"], figures["worst_gap"])
     close_gaps(work, sampler, measured)
+    if not state.screened:  # the law has changed, so its failure is no reason to screen more states
+        state.failed_rounds = failed_rounds
     law = work.solution.law
     log(work.comm, "the law has %d nodes, and predicts %d steps", len(law.grid.nodes.step), law.steps)
 

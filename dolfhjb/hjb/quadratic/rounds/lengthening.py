@@ -1,8 +1,5 @@
 """Choose how far the law predicts: the fewest steps that close the gaps which a round has measured."""
 
-import numpy as np
-
-from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import shared_errors
 from dolfhjb._support.progress import log
 from dolfhjb.hjb import tuning
@@ -10,57 +7,46 @@ from dolfhjb.hjb.quadratic.predictions import Predictions
 from dolfhjb.hjb.quadratic.rounds.coverage import ReducedGaps
 from dolfhjb.hjb.quadratic.sampling import Sampler
 from dolfhjb.hjb.quadratic.workspace import Workspace
-from dolfhjb.verification.criteria import FRESH_GAP
 
 
-def lengthen_prediction(work: Workspace, sampler: Sampler, measured: ReducedGaps) -> Array:
+def lengthen_prediction(work: Workspace, sampler: Sampler, measured: ReducedGaps) -> ReducedGaps:
     """Try longer predictions from the measured states, whose optima are known. Collective.
 
     Returns
     -------
-    array
-        The gaps from these states, of the law that the workspace then has.
+    ReducedGaps
+        From the same states, for the law that the workspace then has.
     """
-    gaps = measured.gaps
     if not _may_lengthen(work, measured):
-        return gaps
+        return measured
     with shared_errors(work.comm):
         predictions = Predictions(work.solution, work.reduced.integrator, work.accuracy)
-        lengths = predictions.lengths()
+        lengths = [steps for steps in predictions.lengths() if steps > work.solution.law.steps]
     for steps in lengths:
-        if steps <= work.solution.law.steps:
-            continue
         with shared_errors(work.comm):
             law = predictions.law(steps)
-        new_gaps = work.coverage(sampler, law).gaps_from(measured)
-        mean = _mean(work, new_gaps, measured.weights)
-        log(work.comm, "with %d steps, the mean of the small gaps is %.3g", steps, mean)
-        if mean < tuning.PREDICTION_GAIN * _mean(work, gaps, measured.weights):
-            gaps = new_gaps
+        longer = work.coverage(sampler, law).gaps_from(measured)
+        gap = longer.typical_gap(work.tolerance)
+        log(work.comm, "with %d steps, the typical gap is %.3g", steps, gap)
+        if gap < tuning.PREDICTION_GAIN * measured.typical_gap(work.tolerance):
+            measured = longer
             work.use_law(law)
             work.state.forget_gaps()
-            if mean <= work.tolerance:
+            if gap <= tuning.GAP_BEFORE_NODES * work.tolerance:
                 break
         elif work.solution.law.steps:
             break
-    return gaps
+    return measured
 
 
 def _may_lengthen(work: Workspace, measured: ReducedGaps) -> bool:
     state = work.state
-    if work.method.prediction_steps is not None or state.rounds >= work.method.max_rounds:
+    if work.method.prediction_steps is not None or not work.solution.lengths.settled:
         return False
-    if state.gap is None or np.isnan(measured.gaps).all() or not work.solution.lengths.settled:
+    if state.gap is None or state.rounds >= work.method.max_rounds:  # a new law needs a round of its own
         return False
     if work.solution.law.steps:
-        mean = _mean(work, measured.gaps, measured.weights)
-        return tuning.WORST_OVER_MEAN * mean > tuning.WORST_GAP_AIMED_AT * work.tolerance
-    is_within_reach = state.gap <= tuning.BLENDING_REACH * work.tolerance
+        return measured.typical_gap(work.tolerance) > tuning.TYPICAL_GAP_AIMED_AT * work.tolerance
+    is_near_aim = state.gap <= tuning.BLENDING_REACH * work.tolerance
+    is_within_reach = is_near_aim and work.solution.grid.size <= tuning.BLENDING_SIZE
     return not (is_within_reach and (state.rounds < tuning.BLENDING_ROUNDS or state.passes(work.tolerance)))
-
-
-def _mean(work: Workspace, gaps: Array, weights: Array) -> float:
-    """Over the states that have an optimum. Large gaps are capped, as they need nodes more than steps."""
-    is_solved = ~np.isnan(gaps)
-    capped = np.minimum(gaps[is_solved], FRESH_GAP * work.tolerance)
-    return float(np.average(capped, weights=weights[is_solved]))

@@ -49,7 +49,9 @@ def _is_beaten(work: Workspace, nodes: Nodes, is_suspect: Array) -> Array:
     loops = ClosedLoops(work.reduced, work.solution._replace(law=others), work.accuracy)
     suspects = nodes.take(is_suspect)
     costs = split_work(
-        work.comm, len(suspects.step), lambda mine: loops.costs(suspects.state[mine], suspects.step[mine])
+        work.comm,
+        len(suspects.step),
+        lambda mine: list(loops.costs(suspects.state[mine], suspects.step[mine])),
     )
     is_beaten[is_suspect] = costs < suspects.value - tuning.UNDERCUT * np.abs(suspects.value)
     return is_beaten
