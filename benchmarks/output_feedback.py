@@ -7,15 +7,14 @@ c                one step of Test 2 in C, from the state and from sensors
 """
 
 import argparse
-import subprocess
 import sys
-import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
 import scipy.linalg
 import ufl
+from c_calls import time_in_c
 from mpi4py import MPI
 
 import dolfhjb
@@ -28,30 +27,6 @@ import test2_target
 import test3_nonlinear
 from exact_optimum import SampledProblem
 from lqg import Lqg
-
-TIMER = """
-#define _POSIX_C_SOURCE 199309L
-#include <stdio.h>
-#include <time.h>
-#include "controller.h"
-static const double inputs[][CONTROLLER_INPUT_COUNT] = {ROWS};
-static controller_state s;
-int main(void) {
-    int run, k, steps = sizeof inputs / sizeof inputs[0];
-    double u[CONTROLLER_CONTROL_COUNT], least = 1e9, seconds;
-    struct timespec a, b;
-    for (run = 0; run < 30; run++) {
-        controller_reset(&s);
-        clock_gettime(CLOCK_MONOTONIC, &a);
-        for (k = 0; k < steps; k++) controller_step(&s, inputs[k], k * CONTROLLER_PERIOD, 0, u);
-        clock_gettime(CLOCK_MONOTONIC, &b);
-        seconds = b.tv_sec - a.tv_sec + 1e-9 * (b.tv_nsec - a.tv_nsec);
-        if (seconds < least) least = seconds;
-    }
-    printf("%.2f", 1e6 * least / steps);
-    return 0;
-}
-"""
 
 
 def matrices(model, size):
@@ -181,12 +156,8 @@ def c():
     law = dolfhjb.output_feedback(controller, sensors, disturbance=disturbance)
     run = dolfhjb.simulate(model, law, start, test2_target.HORIZON, noise=disturbance, seed=0)
     for name, one, inputs in (("the state", controller, run.y), ("sensors", law, run.readings)):
-        with tempfile.TemporaryDirectory() as folder:
-            size, rows = one.export_c(folder), ",".join("{" + str(row)[1:-1] + "}" for row in inputs.tolist())
-            (Path(folder) / "main.c").write_text(TIMER.replace("ROWS", rows))
-            subprocess.run(["cc", "-std=c99", "-O2", "main.c", "controller.c", "-lm"], cwd=folder, check=True)
-            timed = subprocess.run([Path(folder) / "a.out"], capture_output=True, text=True, check=True)
-        print(f"From {name}: {timed.stdout} microseconds a step, {size / 1e6:.2f} MB of data. {one}")
+        microseconds, size = time_in_c(one, inputs)
+        print(f"From {name}: {microseconds} microseconds a step, {size / 1e6:.2f} MB of data. {one}")
 
 
 if __name__ == "__main__":

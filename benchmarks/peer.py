@@ -2,9 +2,10 @@
 """CasADi's open-loop solve and warm MPC step, beside dolfhjb's open-loop optimum and its controller's call.
 
 It needs CasADi: pip install -e ".[benchmark]". CasADi solves the multiple shooting problem over
-the horizon, with Runge-Kutta steps and exact Hessians, from the run under clipped LQR. Its MPC looks a fixed
-time ahead, has no terminal cost, and starts each step from the last solution, shifted. All closed loops are
-run by dolfhjb.simulate. Each of our times is that of a second run, after the kernels are loaded.
+the horizon, with Runge-Kutta steps and exact Hessians, from the run under clipped LQR. Its MPC has no terminal
+cost, and starts each step from the last solution, shifted. It looks as far ahead as it needs to come within 1%
+of the optimum. All closed loops are run by dolfhjb.simulate, and a call's time is the mean over one. Each
+of our times is that of a second run, after the kernels are loaded.
 """
 
 import argparse
@@ -45,9 +46,8 @@ class Case(NamedTuple):
     horizon: float
     #: (y, u) -> y' and the running cost, in CasADi's symbols.
     equations: Callable
-    #: The Runge-Kutta steps in each dt, and the time that MPC looks ahead.
+    #: The Runge-Kutta steps in each dt.
     substeps: int
-    window: float
 
 
 def oscillator():
@@ -56,7 +56,7 @@ def oscillator():
         return force, y[0] ** 2 / 4 + y[1] ** 2 / 2 + 2 * u**2
 
     start = np.array(van_der_pol.START)
-    return Case(van_der_pol.VanDerPol(), start, van_der_pol.DT, van_der_pol.HORIZON, equations, 1, 10.0)
+    return Case(van_der_pol.VanDerPol(), start, van_der_pol.DT, van_der_pol.HORIZON, equations, 1)
 
 
 def burgers():
@@ -68,7 +68,7 @@ def burgers():
         return force + casadi.DM(1.0 * model.actuator) * u, (casadi.dot(weights, y**2) + 0.1 * u**2) / 2
 
     # The diffusion's fastest rate is 144, so one Runge-Kutta step of 0.02 is unstable.
-    return Case(model, np.random.default_rng(0).uniform(-2, 2, 10), 0.02, 8.0, equations, 2, 2.0)
+    return Case(model, np.random.default_rng(0).uniform(-2, 2, 10), 0.02, 8.0, equations, 2)
 
 
 CASES = {"van_der_pol": oscillator, "burgers": burgers}
@@ -114,9 +114,9 @@ class MultipleShooting:
 
 
 class Mpc:
-    def __init__(self, case, name, guess):
-        self.problem = MultipleShooting(case, name, case.window, warm=True)
-        cold = MultipleShooting(case, name, case.window)
+    def __init__(self, case, name, guess, window):
+        self.problem = MultipleShooting(case, name, window, warm=True)
+        cold = MultipleShooting(case, name, window)
         self.last = cold.solve(case.start, x0=cold.packed(guess.y, guess.u))
         self.failures = 0
 
@@ -137,7 +137,7 @@ def timed(work, *arguments, **options):
 
 
 def closed_loop(case, law):
-    """The cost, and the median time of a call."""
+    """The cost, and the mean time of a call."""
     seconds = []
 
     def clocked(y, t):
@@ -145,9 +145,20 @@ def closed_loop(case, law):
         seconds.append(spent)
         return case.model.controls.clip(u)
 
-    return dolfhjb.simulate(case.model, clocked, case.start, case.horizon, dt=case.dt).cost, np.median(
-        seconds
-    )
+    return dolfhjb.simulate(case.model, clocked, case.start, case.horizon, dt=case.dt).cost, np.mean(seconds)
+
+
+def shortest_window(case, name, guess, optimum):
+    """The steps that MPC needs to come within 1% of the optimum, among lengths that grow by a quarter."""
+    steps = 8
+    while steps * case.dt < case.horizon:
+        try:
+            if closed_loop(case, Mpc(case, name, guess, steps * case.dt))[0] <= 1.01 * optimum:
+                return steps
+        except dolfhjb.BlowUpError:
+            pass
+        steps = round(1.25 * steps)
+    return round(case.horizon / case.dt)
 
 
 def show(case, who, work, set_up, seconds, cost):
@@ -180,15 +191,19 @@ def main(argv=None):
             show(label, name, "open loop", set_up, seconds, f"{float(result['f']):.7g}{note}")
         if options.open_loop:
             continue
+        # Given the very start of the run, the law would only replay its nodes.
+        starts = [0.8 * start, 1.2 * start, -start]
         for _ in range(2):
-            controller, set_up = timed(dolfhjb.solve, model, [start], **settings)
+            controller, set_up = timed(dolfhjb.solve, model, starts, **settings)
         cost, seconds = closed_loop(case, controller)
-        show(label, "dolfhjb", "controller's call", set_up, seconds, f"{cost:.7g}")
+        work = f"a call, {controller.statistics['prediction_steps']} steps ahead"
+        show(label, "dolfhjb", work, set_up, seconds, f"{cost:.7g}")
+        steps = shortest_window(case, options.solvers[-1], guess, optimum.cost)
         for name in options.solvers:
-            law, set_up = timed(Mpc, case, name, guess)
+            law, set_up = timed(Mpc, case, name, guess, steps * case.dt)
             cost, seconds = closed_loop(case, law)
             note = f", {law.failures} steps not converged" if law.failures else ""
-            show(label, name, f"MPC step, {case.window:g} ahead", set_up, seconds, f"{cost:.7g}{note}")
+            show(label, name, f"MPC step, {steps} steps ahead", set_up, seconds, f"{cost:.7g}{note}")
 
 
 if __name__ == "__main__":

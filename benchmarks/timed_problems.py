@@ -33,9 +33,16 @@ def lattice():
     return arguments(van_der_pol.VanDerPol(), starts, 0.05, van_der_pol.HORIZON)
 
 
+class ProductBurgers(problems.ChebyshevBurgers):
+    """With its convection written as y y_x, which makes more states blow up."""
+
+    def rhs(self, y, u, t):
+        return super().rhs(y, u, t) + y * (y @ self.first.T) - y**2 @ self.first.T / 2
+
+
 def burgers():
     starts = np.random.default_rng(0).uniform(-2, 2, (12, 10))
-    return arguments(problems.ChebyshevBurgers(10), starts, 0.02, 8.0)
+    return arguments(ProductBurgers(10), starts, 0.02, 8.0)
 
 
 class RigidBody(dolfhjb.ControlledModel):

@@ -62,8 +62,12 @@ PREDICTION_SPACING = 30.0
 BLENDING_ROUNDS, BLENDING_REACH = 3, 4.0
 #: With more coordinates than this, nodes are too expensive and close gaps too slowly for that.
 BLENDING_SIZE = 32
+#: A round screens this many states under it, divided by its steps and by (coordinates + 4)^3.
+SCREENING_EFFORT = 5e5
+#: If that is all of them, it must meet its aim in so many rounds in a row.
+CONFIRMING_ROUNDS = 3
 #: A state gets nodes whatever its gap, if the nodes' value there is off by more than this share.
-VALUE_MISS = 0.1
+VALUE_MISS = 0.01
 
 # --- Validation
 

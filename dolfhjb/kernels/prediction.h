@@ -52,17 +52,15 @@ KERNEL bool run_blend(predicted_run *run, predictor *self, const node_blend *ble
     return true;
 }
 
-/* The cost of a run and of what follows, plus the error of the nodes' value at its end. `work` has 3 r entries. */
-KERNEL double cautious_cost(const predicted_run *run, const predictor *self, double *work)
+/* The cost of a run and the nodes' value after it, plus `caution` times the error of that value, which is the
+ * squared distance from the nodes. `work` has 3 r entries. */
+KERNEL double blended_cost(const predicted_run *run, const predictor *self, double caution, double *work)
 {
     const node_values *values = self->law->values;
     const double *end = run->points + self->steps * self->law->model->force->size;
-    const double t = step_time(self, self->steps);
-    long nodes[BLENDED_NODES];
-    double weights[BLENDED_NODES];
-    const double distance = weigh_nodes(values->tree, end, t, nodes, weights, work);
-    const double value = blend_value(values, end, t, work, 0, work + self->law->r);
-    return run->cost + pow(self->decay, (double)self->steps) * (value + distance * distance);
+    double distance;
+    const double value = blend_value(values, end, step_time(self, self->steps), &distance, work, 0, work + self->law->r);
+    return run->cost + pow(self->decay, (double)self->steps) * (value + caution * distance * distance);
 }
 
 KERNEL bool expand_run(predicted_run *run, predictor *self)
@@ -82,8 +80,8 @@ KERNEL bool choose_run(predicted_run *run, predicted_run *other, predictor *self
     if (law->regulator == law->blend || !run_blend(other, self, law->regulator, z, false, work, index_work))
         return has_run;
     if (has_run) {
-        const double cost = cautious_cost(run, self, work);
-        if (!(cautious_cost(other, self, work) < cost - OTHER_BRANCH * fabs(cost))) return true;
+        const double cost = blended_cost(run, self, 1, work);
+        if (!(blended_cost(other, self, 1, work) < cost - OTHER_BRANCH * fabs(cost))) return true;
     }
     copy(run->points, other->points, self->steps * law->model->force->size);
     return expand_run(run, self);
@@ -111,6 +109,12 @@ KERNEL bool run_change(predicted_run *trial, predictor *self, const predicted_ru
     return true;
 }
 
+/* The terminal cost is a quadratic, which does not see a cliff of the value. The nodes at a trial's end do. */
+KERNEL bool crosses_cliff(const predicted_run *trial, const predictor *self, double before, double *work)
+{
+    return blended_cost(trial, self, -1, work) > before + OTHER_BRANCH * fabs(before);
+}
+
 /* Write the control at the predictor's level to u, and return the predicted value. */
 KERNEL double predict_on_level(predictor *self, const double *z, double *u, double *distance, double *work,
                                long *index_work)
@@ -127,8 +131,11 @@ KERNEL double predict_on_level(predictor *self, const double *z, double *u, doub
     const double from_rest = blend_control(law->regulator, z, step_time(self, 0), u, scratch, index_work);
     *distance = blend_control(law->blend, z, step_time(self, 0), u, scratch, index_work);
     const bool blend_suffices = *distance * from_rest <= BLEND_SUFFICES * grid_cost;
-    if (blend_suffices || self->steps == 0 || !choose_run(&run, &trial, self, z, scratch, index_work))
-        return blend_value(law->values, z, step_time(self, 0), end.costate, 0, scratch);
+    if (blend_suffices) self->steps = 0;
+    /* A shorter run may end before a blow-up, and still show how to avoid it. */
+    while (self->steps > 0 && !choose_run(&run, &trial, self, z, scratch, index_work)) self->steps /= 4;
+    if (self->steps == 0)
+        return blend_value(law->values, z, step_time(self, 0), distance, end.costate, 0, scratch);
 
     copy(u, run.points + r, law->blend->m);
     prediction_qp qp = make_prediction_qp(self, work);
@@ -139,7 +146,8 @@ KERNEL double predict_on_level(predictor *self, const double *z, double *u, doub
         const double allowed = before + COST_NOISE * fabs(before);
         double after = HUGE_VAL;
         for (int halvings = 0; halvings <= LINE_SEARCH_HALVINGS && !(after <= allowed); halvings++)
-            if (run_change(&trial, self, &run, &qp, ldexp(1, -halvings), scratch))
+            if (run_change(&trial, self, &run, &qp, ldexp(1, -halvings), scratch) &&
+                !crosses_cliff(&trial, self, before, scratch))
                 after = total_cost(self, &trial, &end, scratch);
         if (!(after <= allowed)) return before;
         copy(run.points, trial.points, (self->steps + 1) * law->model->force->size);

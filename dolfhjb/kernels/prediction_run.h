@@ -177,7 +177,9 @@ KERNEL void find_terminal_cost(terminal_cost *end, const predictor *self, const 
     const prediction *law = self->law;
     const long area = law->r * law->r;
     end->centre = run->points + self->steps * law->model->force->size;
-    end->value = blend_value(law->values, end->centre, step_time(self, self->steps), end->costate, end->hessian, work);
+    const double t = step_time(self, self->steps);
+    double distance;
+    end->value = blend_value(law->values, end->centre, t, &distance, end->costate, end->hessian, work);
     for (double shift = 1.0 / 256; shift < 1e4; shift *= 2) {
         copy(work, end->hessian, area);
         add(work, 1.0 / 256, law->mean_hessian, area);

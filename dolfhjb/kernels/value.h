@@ -38,9 +38,10 @@ KERNEL void add_symmetric(double *matrix, double factor, const hessian_entry *ro
     }
 }
 
-/* Return the value at z. Fill in the costate, and the Hessian unless that is null. `work` has 2 r entries. */
-KERNEL double blend_value(const node_values *model, const double *z, double t, double *costate, double *hessian,
-                          double *work)
+/* Return the value at z. Fill in the distance to the nearest node, the costate, and the Hessian unless that is
+ * null. `work` has 2 r entries. */
+KERNEL double blend_value(const node_values *model, const double *z, double t, double *distance, double *costate,
+                          double *hessian, double *work)
 {
     const node_tree *tree = model->tree;
     const long r = tree->r;
@@ -49,7 +50,7 @@ KERNEL double blend_value(const node_values *model, const double *z, double t, d
     double value = 0;
     long nodes[BLENDED_NODES];
     double weights[BLENDED_NODES];
-    weigh_nodes(tree, z, t, nodes, weights, work);
+    *distance = weigh_nodes(tree, z, t, nodes, weights, work);
     fill(costate, 0, r);
     if (hessian) fill(hessian, 0, r * r);
     for (int i = 0; i < BLENDED_NODES; i++) {
@@ -76,7 +77,9 @@ PUBLIC void blend_values(
     double *work)     /* [2 * model->tree->r] */
 {
     const long r = model->tree->r;
-    for (long n = 0; n < count; n++) values[n] = blend_value(model, z + n * r, t[n], costates + n * r, 0, work);
+    double distance;
+    for (long n = 0; n < count; n++)
+        values[n] = blend_value(model, z + n * r, t[n], &distance, costates + n * r, 0, work);
 }
 
 #endif

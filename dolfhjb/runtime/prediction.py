@@ -12,11 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.discrete.compiled.stepper import field_numbers, step_limits
 from dolfhjb.discrete.krogstad import krogstad_matrices
-from dolfhjb.discrete.stepping import inside
 from dolfhjb.dynamics.compiled.program import Program, model_struct
-from dolfhjb.dynamics.system import ReducedSystem
 from dolfhjb.kernels.library import Struct, kernels
 from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import Layout, NodeGrid
@@ -25,17 +22,14 @@ from dolfhjb.runtime.nodes import Layout, NodeGrid
 MOST_STEPS = 1000
 # The most Gauss-Newton iterations of a call. Most calls need one.
 _ITERATIONS = 3
-# Data that vary in time are stored at these shares of each step, and interpolated between them.
-_ROW_TIMES = np.linspace(0.0, 1.0, 5)
 # The schemes of a whole step, a half and a quarter are stored. Others are formed in the call that needs them.
 _STORED_SCHEMES = 3
-# These bound the substeps of a step, and so the work of a call. discrete/stepping.py explains them.
-_HALVINGS = {"max_halvings": 4, "short_substeps": 16, "deepest_halving": 16}
 # A node is at rest if its value exceeds the least by at most this share of the grid's squared radius.
 _RESTING = 1e-3
 _MOST_RESTING_NODES = 32
 # The factor on the error that a substep may have. The estimate is of second order, and the step of fourth.
 _SLACK = 30.0
+_LIMIT = "prediction_limit_"
 
 
 class PredictionModel(NamedTuple):
@@ -49,6 +43,8 @@ class PredictionModel(NamedTuple):
         The part W of the force's Jacobian that the time scheme takes exactly.
     scales, fields : arrays of shape (r,)
         As in ``kernels/stepper.h``.
+    limits : dict
+        The fields of its ``step_limits``.
     """
 
     force: Program
@@ -60,27 +56,7 @@ class PredictionModel(NamedTuple):
     fields: Array
     is_affine: bool
     discount: float
-
-    @staticmethod
-    def of(system: ReducedSystem, dt: float, levels: int) -> "PredictionModel":
-        """For so many time levels of a system that has programs."""
-        programs = system.programs
-        assert programs
-        table = programs.data(0.0)[None, None]
-        if programs.varies:
-            delays = [inside(share * dt, dt) for share in _ROW_TIMES]
-            table = np.array([[programs.data(k * dt + delay) for delay in delays] for k in range(levels)])
-        return PredictionModel(
-            force=programs.force,
-            cost=programs.cost,
-            hessian=programs.hessian,
-            table=table,
-            linear=system.linear_part().apply(np.eye(system.size)),
-            scales=system.scales.state,
-            fields=field_numbers(system.scales),
-            is_affine=system.affine,
-            discount=system.problem.discount,
-        )
+    limits: dict[str, Any]
 
     def struct_fields(self, layout: Layout) -> dict[str, Any]:
         """Its part of the struct ``prediction``."""
@@ -96,7 +72,7 @@ class PredictionModel(NamedTuple):
         return {
             "model": model_struct(self.force, self.cost, self.hessian, table),
             "level_rows": rows,
-            "limits": step_limits(**_HALVINGS),
+            "limits": Struct("step_limits", **self.limits),
             "discount": self.discount,
             "slack": _SLACK,
             "scales": self.scales,
@@ -139,6 +115,7 @@ class Prediction(ReducedLaw):
         parts: dict[str, Any] = self.model._asdict() | {"steps": self.steps}
         for name in ("force", "cost"):
             parts |= {f"{name}_{field}": part for field, part in parts.pop(name)._asdict().items()}
+        parts |= {f"limit_{name}": number for name, number in parts.pop("limits").items()}
         return {f"prediction_{name}": np.asarray(part) for name, part in parts.items()}
 
     @staticmethod
@@ -169,6 +146,9 @@ class Prediction(ReducedLaw):
             fields=entry("fields", int),
             is_affine=bool(entry("is_affine", bool)),
             discount=float(entry("discount")),
+            limits={
+                name.removeprefix(_LIMIT): arrays[name].item() for name in arrays if name.startswith(_LIMIT)
+            },
         )
         if len(model.table) not in (1, grid.levels) or not model.scales.min() > 0:
             raise ValueError("prediction_table or prediction_scales is out of range")

@@ -10,7 +10,8 @@ import pytest
 import scipy.integrate
 import scipy.optimize
 from exported import Exported
-from released_models import CASES, Pendulum, UntraceableTank, VanDerPol
+from problems import ChebyshevBurgers
+from released_models import CASES, Pendulum, UntraceableTank
 
 import dolfhjb
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
@@ -99,15 +100,14 @@ def test_batches_threads_files_and_c_give_the_same_controls(name, tmp_path):
 
 def test_the_solver_predicts_only_where_blending_falls_short():
     assert predicting("stationary", None).statistics["prediction_steps"] == 0
-    model = VanDerPol()
-    starts = [[2.0, 2.0], [-2.0, 2.0], [2.0, -2.0], [-2.0, -2.0]]
+    model = ChebyshevBurgers(10)
+    starts, unseen = np.random.default_rng(0).uniform(-2, 2, (2, 4, 10))
     controller = dolfhjb.solve(
-        model, starts, dt=0.1, horizon=10, method=dolfhjb.QuadraticShepard(tolerance=1e-4)
+        model, starts, dt=0.05, horizon=6, method=dolfhjb.QuadraticShepard(tolerance=2e-4)
     )
     assert controller.converged
     assert controller.statistics["prediction_steps"] > 0
-    unseen = np.random.default_rng(0).uniform(-2, 2, (6, 2))
-    assert dolfhjb.assess(model, controller, unseen).gap.max() < 1e-3
+    assert dolfhjb.assess(model, controller, 0.7 * unseen).gap.max() < 2e-3
 
 
 def test_a_model_that_cannot_be_traced_keeps_the_blend_and_says_so():

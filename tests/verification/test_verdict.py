@@ -235,7 +235,6 @@ def test_a_large_model_has_the_same_criteria_and_a_disturbed_run(monkeypatch):
 
 
 def test_states_without_an_optimum_fail_the_law(monkeypatch):
-    monkeypatch.setattr(tuning, "EXACT_LAW_ENTRIES", 0)
     monkeypatch.setattr(ClosedLoops, "_optimised", lambda loops, guesses: [None] * len(guesses))
     shortfall = unconverged(Linear(bound=1.0, discount=0.1), START)["shortfall"]
     assert "no optimal path was found from 100.0% of the fresh states" in shortfall

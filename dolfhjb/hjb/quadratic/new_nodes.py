@@ -30,7 +30,9 @@ def thinned(
     far, new = np.minimum(sizes, layout.radius**2) / 16, np.ones(len(sizes), bool)
     if grid is not None:
         squares = grid.distances(nodes.state, times) ** 2
-        surprising = np.abs(grid.values(nodes.state, times)[0] - nodes.value) > errors
+        misses = np.abs(grid.values(nodes.state, times)[0] - nodes.value)
+        surprising = misses > errors
         new = (squares > near) & (surprising | (squares > far))
+        new |= misses > tuning.UNDERCUT * sizes  # beyond a jump, however close
     kernels.thin_path(nodes.state @ layout.metric, *nodes[1:5], near, far, errors, layout.cycle, new)
     return nodes.take(new)

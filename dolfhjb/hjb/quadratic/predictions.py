@@ -8,7 +8,9 @@ import numpy as np
 from dolfhjb.ddp.descent import optimise
 from dolfhjb.ddp.expansion import expand
 from dolfhjb.ddp.integrator import Integrator
+from dolfhjb.discrete.compiled.stepper import field_numbers, step_limits
 from dolfhjb.discrete.rollout import feedback_law, rollout
+from dolfhjb.discrete.stepping import inside
 from dolfhjb.dynamics.box import Box
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.path_lengths import fading_steps
@@ -16,6 +18,11 @@ from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.linear_prediction import MOST_PLANNED, FreeOptimum, LinearPrediction
 from dolfhjb.runtime.prediction import Prediction, PredictionModel
+
+# Data that vary in time are stored at these shares of each step, and interpolated between them.
+_ROW_TIMES = np.linspace(0.0, 1.0, 5)
+# These bound the substeps of a step, and so the work of a call. discrete/stepping.py explains them.
+_HALVINGS = {"max_halvings": 4, "short_substeps": 16, "deepest_halving": 16}
 
 
 class Predictions:
@@ -54,7 +61,27 @@ class Predictions:
 
     @cached_property
     def _model(self) -> PredictionModel:
-        return PredictionModel.of(self._integrator.system, self._integrator.dt, self._solution.grid.levels)
+        system = self._integrator.system
+        programs = system.programs
+        assert programs
+        dt = self._integrator.dt
+        table = programs.data(0.0)[None, None]
+        if programs.varies:
+            delays = [inside(share * dt, dt) for share in _ROW_TIMES]
+            levels = range(self._solution.grid.levels)
+            table = np.array([[programs.data(k * dt + delay) for delay in delays] for k in levels])
+        return PredictionModel(
+            force=programs.force,
+            cost=programs.cost,
+            hessian=programs.hessian,
+            table=table,
+            linear=system.linear_part().apply(np.eye(system.size)),
+            scales=system.scales.state,
+            fields=field_numbers(system.scales),
+            is_affine=system.affine,
+            discount=system.problem.discount,
+            limits=step_limits(**_HALVINGS).fields,
+        )
 
     @cached_property
     def _linear_steps(self) -> int:

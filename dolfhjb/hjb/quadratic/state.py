@@ -9,7 +9,7 @@ import numpy as np
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.rounds.coverage import ReducedGaps
 from dolfhjb.hjb.quadratic.sampling import Sampler
-from dolfhjb.verification.criteria import FRESH_GAP, Screening, screening_criteria
+from dolfhjb.verification.criteria import FRESH_GAP, SHARE_BESIDE_JUMPS, Screening, screening_criteria
 
 
 @dataclass
@@ -29,9 +29,9 @@ class SolverState:
     screened: int = 0
     gap: float | None = None
     worst_gap: float | None = None
-    #: ``ReducedGaps.typical_gap``.
-    typical_gap: float = 0.0
     share_of_large_gaps: float = 0.0
+    #: The rounds in a row whose typical gap has met its aim.
+    good_rounds: int = 0
     share_unsolved: float = 0.0
     diverged: int = 0
     worst_state: str = ""
@@ -59,14 +59,13 @@ class SolverState:
 
     def forget_gaps(self) -> None:
         """The law has changed so much that it must be screened anew."""
-        self.screened = self.stalled = 0
+        self.screened = self.stalled = self.good_rounds = 0
         self.gap = self.worst_gap = self.least_gap = None
 
     def note_gaps(self, measured: ReducedGaps, screened: int, sampler: Sampler, tolerance: float) -> None:
         """Take in a round. Those that show no progress have tried like laws, so their means are pooled."""
         is_solved = ~np.isnan(measured.gaps)
         total = measured.weights.sum()
-        self.screened = screened
         self.failed_probes = measured.failures
         self.diverged = int(np.isinf(measured.gaps).sum())
         self.share_unsolved = float(measured.weights[~is_solved].sum() / total)
@@ -74,10 +73,15 @@ class SolverState:
             "" if is_solved.all() else sampler.describe(measured.states, int(is_solved.argmin()))
         )
         share = float(measured.weights[measured.gaps > FRESH_GAP * tolerance].sum() / total)
+        typical = measured.typical_gap(tolerance)
+        meets_aim = typical <= tuning.TYPICAL_GAP_AIMED_AT * tolerance and share <= SHARE_BESIDE_JUMPS
+        if self.good_rounds and not meets_aim:  # they missed what this one found, so they are no standard
+            self.forget_gaps()
+        self.good_rounds = self.good_rounds + 1 if meets_aim else 0
+        self.screened = screened
         if is_solved.any():
             worst = int(np.nanargmax(measured.gaps))
             self.worst_gap = float(measured.gaps[worst])
-            self.typical_gap = measured.typical_gap(tolerance)
             self.worst_state = sampler.describe(measured.states, worst)
             # The cap lets the mean show progress. A run that diverged fails a criterion of its own.
             capped = np.minimum(measured.gaps[is_solved], 1.0)

@@ -1,5 +1,6 @@
 """Measure a law's gaps on the reduced model from fresh states, and find the nodes that would close them."""
 
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.enrichment import ReducedModel
 from dolfhjb.hjb.quadratic.new_nodes import nodes_of, thinned
-from dolfhjb.hjb.quadratic.rounds.closed_loops import ClosedLoops
+from dolfhjb.hjb.quadratic.rounds.closed_loops import ClosedLoops, Screening
 from dolfhjb.hjb.quadratic.sampling import Sampler, ValidationStates
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.runtime.law import ReducedLaw
@@ -57,26 +58,16 @@ class Coverage:
         self._sampler = sampler
         self._comm = comm
         self._loops = ClosedLoops(reduced, solution, tolerance)
-        # A prediction costs as much as an optimisation, and is poor only where its own blend is.
+        # A prediction is mostly poor where its own blend is, and that is far quicker to run.
         self._blended = ClosedLoops(reduced, solution._replace(law=ReducedLaw(solution.grid)), tolerance)
 
     def measure(self, states: ValidationStates, suspects: int, others: int, detoured: int) -> ReducedGaps:
-        """Screen all states under the blend, the first ones with detours.
+        """Screen all states, the first ones with detours.
 
-        Measure the law itself from the most suspect, and from a sample of the others, for the mean.
+        Measure the gaps from the most suspect, and from a sample of the others, for the mean.
         """
-        z, floors = self._sampler.coordinates(states), self._sampler.floors(states)
-        screened = split_work(
-            self._comm,
-            len(z),
-            lambda mine: list(
-                zip(
-                    *self._blended.screen(z[mine], states.firsts[mine], np.array(mine) < detoured),
-                    strict=True,
-                )
-            ),
-        )
-        costs, indicators, detours = map(np.array, zip(*screened, strict=True))
+        floors = self._sampler.floors(states)
+        costs, indicators, detours = self._screen(states, detoured)
         indicators = indicators / np.maximum(np.abs(np.where(np.isfinite(costs), costs, 0.0)), floors)
         # Rounded, so that the choice does not hang on the last digits, which vary with the number of ranks.
         logarithms = np.round(np.log(np.fmin(indicators, 1e6) + 1e-6), 2)
@@ -84,6 +75,23 @@ class Coverage:
         sample, shares = _sample(np.exp(logarithms[rest] / 2), others)
         chosen, weights = np.append(worst, rest[sample]), np.append(np.ones(len(worst)), shares)
         return self.optimise(states.take(chosen), detours[chosen])._replace(weights=weights)
+
+    def _screen(self, states: ValidationStates, detoured: int) -> Screening:
+        """Under the law itself as far as that is affordable, and else under its blend."""
+        z = self._sampler.coordinates(states)
+        own = min(len(z), affordable_states(self._solution.law))
+
+        def screened(loops: ClosedLoops, rows: Array) -> list[tuple]:
+            def work(mine: range) -> list[tuple]:
+                chosen = rows[mine]
+                return list(
+                    zip(*loops.screen(z[chosen], states.firsts[chosen], chosen < detoured), strict=True)
+                )
+
+            return split_work(self._comm, len(rows), work)
+
+        found = screened(self._loops, np.arange(own)) + screened(self._blended, np.arange(own, len(z)))
+        return Screening(*map(np.array, zip(*found, strict=True)))
 
     def recoverable(self, states: ValidationStates) -> ValidationStates:
         """The states, with those from which no control comes to rest moved nearer home. None is left out.
@@ -129,7 +137,11 @@ class Coverage:
         costs = split_work(
             self._comm, len(z), lambda mine: list(self._loops.costs(z[mine], states.firsts[mine]))
         )
-        return earlier._replace(gaps=_gap(np.array(costs), earlier.least_costs, self._sampler.floors(states)))
+        gaps = _gap(np.array(costs), earlier.least_costs, self._sampler.floors(states))
+        # Where this law is clearly cheaper, that optimum was a local one, and its nodes would mislead.
+        is_beaten = costs < earlier.least_costs - tuning.UNDERCUT * np.abs(earlier.least_costs)
+        nodes = [None if beaten else one for one, beaten in zip(earlier.nodes, is_beaten, strict=True)]
+        return earlier._replace(gaps=gaps, nodes=nodes)
 
     def _gaps(self, states: ValidationStates, detours: Array) -> list[tuple[float, float, Nodes | None]]:
         _, law, _, region, lengths = self._solution
@@ -169,6 +181,12 @@ def _sample(odds: Array, count: int) -> tuple[Array, Array]:
     chosen = np.unique(ends.searchsorted((np.arange(count) + 0.5) / count * ends[-1]))
     shares = 1 / (odds + odds.mean())[chosen]
     return chosen, shares * len(odds) / shares.sum()
+
+
+def affordable_states(law: ReducedLaw) -> int:
+    """How many closed loops a round can afford under this law."""
+    effort = law.steps * (law.grid.size + 4) ** 3
+    return int(tuning.SCREENING_EFFORT / effort) if effort else sys.maxsize
 
 
 def screened_count(integrator: Integrator, starts: int, failed_rounds: int) -> int:

@@ -10,7 +10,7 @@ from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.full_trials import FullTrials
 from dolfhjb.hjb.quadratic.initial_grid import build_initial_grid
 from dolfhjb.hjb.quadratic.new_nodes import thinned
-from dolfhjb.hjb.quadratic.rounds.coverage import ReducedGaps, screened_count
+from dolfhjb.hjb.quadratic.rounds.coverage import ReducedGaps, affordable_states, screened_count
 from dolfhjb.hjb.quadratic.rounds.lengthening import lengthen_prediction
 from dolfhjb.hjb.quadratic.rounds.pruning import add_nodes
 from dolfhjb.hjb.quadratic.sampling import Sampler
@@ -78,11 +78,16 @@ def _misses_value(work: Workspace, sampler: Sampler, measured: ReducedGaps) -> A
 def _is_good(work: Workspace) -> bool:
     """A law that passes is improved further while that comes easily, or while large gaps are not rare."""
     state = work.state
-    is_rarely_poor = state.share_of_large_gaps <= SHARE_BESIDE_JUMPS
-    meets_aim = state.excess(work.tolerance) <= 1
-    if work.solution.law.steps:
-        meets_aim = is_rarely_poor and state.typical_gap <= tuning.TYPICAL_GAP_AIMED_AT * work.tolerance
-    return state.passes(work.tolerance) and (meets_aim or (state.stalled > 0 and is_rarely_poor))
+    has_levelled_off = state.stalled > 0 and state.share_of_large_gaps <= SHARE_BESIDE_JUMPS
+    law = work.solution.law
+    if not law.steps:
+        return state.passes(work.tolerance) and (state.excess(work.tolerance) <= 1 or has_levelled_off)
+    # A prediction may move a jump of the control beyond the nodes. It takes further rounds to show where the
+    # jump belongs, and those are taken where they are cheap.
+    needed = tuning.CONFIRMING_ROUNDS if affordable_states(law) >= state.screened else 1
+    return state.passes(work.tolerance) and (
+        state.good_rounds >= needed or (has_levelled_off and not state.good_rounds)
+    )
 
 
 def _round(work: Workspace, trials: FullTrials) -> None:
@@ -105,7 +110,8 @@ def _round(work: Workspace, trials: FullTrials) -> None:
 
 def _screen(work: Workspace, sampler: Sampler, random: np.random.Generator) -> ReducedGaps:
     count = _screened_count(work, work.state.failed_rounds)
-    measured = work.coverage(sampler).measure(
+    coverage = work.coverage(sampler)
+    measured = coverage.measure(
         sampler.draw(count, random),
         suspects=max(8, count // 20),
         others=max(4, count // 64),
