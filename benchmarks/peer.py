@@ -2,10 +2,10 @@
 """CasADi's open-loop solve and warm MPC step, beside dolfhjb's open-loop optimum and its controller's call.
 
 It needs CasADi: pip install -e ".[benchmark]". CasADi solves the multiple shooting problem over
-the horizon, with Runge-Kutta steps and exact Hessians, from the run under clipped LQR. Its MPC has no terminal
-cost, and starts each step from the last solution, shifted. It looks as far ahead as it needs to come within 1%
-of the optimum. All closed loops are run by dolfhjb.simulate, and a call's time is the mean over one. Each
-of our times is that of a second run, after the kernels are loaded.
+the horizon, with Runge-Kutta steps and exact Hessians, from the run under clipped LQR. Its MPC has no
+terminal cost, and starts each step from the last solution, shifted. It looks as far ahead as it needs to come
+within 1% of the optimum. All closed loops are run by dolfhjb.simulate, and a call's time is the mean over
+one. Each of our times is that of a second run, after the kernels are loaded.
 """
 
 import argparse

@@ -27,6 +27,9 @@ DEEPEST_HALVING = 60
 SHORTEST_SHARE = 2.0**-40
 # Derivatives that grow by more than this factor in one substep may show an instability of the scheme.
 SUSPECT_GROWTH = 5.0
+# What forming a scheme was measured to cost, in multiplications. An exponential one takes the first figure
+# times the cube of the unknowns. An implicit one takes the second, up to a few hundred unknowns.
+_DENSE_COST, _SPARSE_COST = 40, 2e7
 _SMALL_STAGE = 2000  # entries, below which a call of the model takes longer than its arithmetic
 _FACTOR_ENTRIES = 500  # for each unknown, as in the LU factors of a flow
 _KEPT_UNKNOWNS = 1_000_000  # over the kept factorisations, which take about a kilobyte for each
@@ -346,12 +349,21 @@ class Schemes:
         return self.dynamics.linear_part(self._at)
 
     def of_length(self, length: float) -> Scheme:
-        key, dense = float(f"{length:.11g}"), self.dynamics.size <= DENSE_LIMIT
+        key = float(f"{length:.11g}")
         if key not in self._recent:
             if len(self._recent) >= np.clip(_KEPT_UNKNOWNS // self.dynamics.size, 6, 20):
                 self._recent.popitem(last=False)
-            self._recent[key] = (ExponentialScheme if dense else ImplicitScheme)(
-                self.dynamics, self._linear, key
-            )
+            self._recent[key] = self._cheaper_kind()(self.dynamics, self._linear, key)
         self._recent.move_to_end(key)
         return self._recent[key]
+
+    def _cheaper_kind(self) -> type[ExponentialScheme] | type[ImplicitScheme]:
+        """The default W serves all steps, which repays dense matrices. A renewed W serves one substep.
+
+        The costs are counted and not timed, so that all ranks and all machines take the same steps.
+        """
+        size = self.dynamics.size
+        is_used_once = self._at is not None and isinstance(self.dynamics, System)
+        if size > DENSE_LIMIT or (is_used_once and _DENSE_COST * size**3 > _SPARSE_COST):
+            return ImplicitScheme
+        return ExponentialScheme
