@@ -76,7 +76,7 @@ KERNEL void add_quadratic_moments(const kalman_filter *filter, const double *cov
     for (long k = 0; k < filter->readings; k++) {
         for (long i = 0; i < n; i++)
             for (long j = 0; j < n; j++)
-                hessian[i * n + j] = filter->sensors->terms->hessians[(i * (n + filter->m) + j) * filter->readings + k];
+                hessian[i * n + j] = hessian_entries(filter->sensors->terms, i, j)[k];
         multiply(product, hessian, covariance, n, n, n);
         for (long i = 0; i < n; i++) {
             expected[k] += product[i * n + i] / 2;

@@ -58,8 +58,9 @@ KERNEL double blended_cost(const predicted_run *run, const predictor *self, doub
 {
     const node_values *values = self->law->values;
     const double *end = run->points + self->steps * self->law->model->force->size;
+    const double t = step_time(self, self->steps);
     double distance;
-    const double value = blend_value(values, end, step_time(self, self->steps), &distance, work, 0, work + self->law->r);
+    const double value = blend_value(values, end, t, &distance, work, 0, work + self->law->r);
     return run->cost + pow(self->decay, (double)self->steps) * (value + caution * distance * distance);
 }
 

@@ -46,9 +46,9 @@ KERNEL prediction_qp make_prediction_qp(const predictor *self, double *work)
     const long m = self->law->blend->m;
     const long steps = self->steps;
     const long planned = steps * m;
-    prediction_qp qp = {
-        .sweep = {.steps = steps, .r = r, .m = m, .jacobian_count = steps, .hessian_count = steps, .decay = self->decay},
-    };
+    prediction_qp qp = {.sweep = {.steps = steps, .r = r, .m = m, .decay = self->decay}};
+    qp.sweep.jacobian_count = steps;
+    qp.sweep.hessian_count = steps;
     qp.sweep.values = reserve(&work, (steps + 1) * r * r);
     qp.sweep.rows = reserve(&work, planned * (r + m));
     qp.sweep.factors = reserve(&work, planned * m);

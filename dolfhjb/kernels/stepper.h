@@ -55,7 +55,8 @@ KERNEL bool are_valid_fields(const long *fields, long r)
 }
 
 /* It keeps its schemes and its tape between calls, so it serves one thread at a time. They must begin as zeros.
- * Requires: model->force->outputs == r && are_valid_fields(fields, r) && 0 < ready && ready <= limits->deepest_halving */
+ * Requires: model->force->outputs == r && are_valid_fields(fields, r)
+ * Requires: 0 < ready && ready <= limits->deepest_halving */
 PUBLIC_STRUCT {
     long r;
     long ready;

@@ -17,7 +17,7 @@ from dolfhjb.hjb.quadratic.enrichment import ReducedModel
 from dolfhjb.hjb.quadratic.rounds.branches import runs_on_other_branches
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.runtime.law import ReducedLaw
-from dolfhjb.verification.settling import cost_has_settled
+from dolfhjb.verification.settling import cost_has_settled, endless_cost
 
 _STEPS_BETWEEN_LOOKS = 8
 _SLACK = 10.0  # screening can do with rougher steps
@@ -80,7 +80,9 @@ class ClosedLoops:
     def costs(self, z: Array, firsts: Array, detours: Array | int = 0, slack: float = 1.0) -> Array:
         """The totals of ``_paths``, for which the value's Hessians at their ends are not needed."""
         runs, have_merged = self._runs(z, firsts, detours + 0 * firsts, slack)
-        totals = np.array([run.total for run in runs])
+        totals = np.array(
+            [run.cost if merged else self._total(run) for run, merged in zip(runs, have_merged, strict=True)]
+        )
         if merged := list(compress(runs, have_merged)):
             ends = np.array([run.y[-1] for run in merged])
             times = self._integrator.dt * np.array([run.first + len(run.u) for run in merged])
@@ -93,7 +95,8 @@ class ClosedLoops:
     def optima(self, z: Array, firsts: Array, detours: Array) -> tuple[Array, list[Optimum | None]]:
         """The closed loops' costs, and the optimal paths. None where none was found that comes to rest."""
         guesses = self._paths(z, firsts, 0 * detours)
-        costs, other = np.array([path.total for path in guesses]), np.flatnonzero(detours).tolist()
+        costs = np.array([self._total(path) for path in guesses])
+        other = np.flatnonzero(detours).tolist()
         for i, path in zip(other, self._paths(z[other], firsts[other], detours[other]), strict=True):
             guesses[i] = path
         for i, path in self._other_branches(z, firsts, costs).items():
@@ -106,6 +109,19 @@ class ClosedLoops:
             for i, optimum in zip(lost, self._optimised(rivals), strict=True):
                 optima[i] = optimum
         return costs, optima
+
+    def least_cost(self, optimum: Optimum) -> float:
+        """With all that follows its path, so that it can be compared with the cost of a closed loop."""
+        return float(optimum.models.value[0]) if self._lacks_end(optimum.path) else optimum.cost
+
+    def _total(self, run: Run) -> float:
+        if run.is_finite and self._lacks_end(run):
+            return endless_cost(run.step_costs, self._integrator.decay, self._grid.layout.cycle)
+        return run.total
+
+    def _lacks_end(self, run: Run) -> bool:
+        """Whether its cost goes on after it, and no value stands for that."""
+        return run.end is None and self._grid.layout.repeats and self._integrator.decay < 1
 
     def _other_branches(self, z: Array, firsts: Array, costs: Array) -> dict[int, Run]:
         if self._integrator.system.linear_quadratic:

@@ -159,8 +159,9 @@ class Coverage:
                         continue
                     spoilt = grid.layout.repeats and not best.path.end  # by an end that nothing follows
                     nodes = nodes_of(best, lengths.span if spoilt else None)
-                    gap = float(_gap(cost, best.cost, floor))
-                    results.append((gap, best.cost, thinned(grid, nodes, grid.layout, region.value)))
+                    least_cost = self._loops.least_cost(best)
+                    gap = float(_gap(cost, least_cost, floor))
+                    results.append((gap, least_cost, thinned(grid, nodes, grid.layout, region.value)))
                 progress.update()
             return results
 

@@ -85,9 +85,8 @@ def _is_good(work: Workspace) -> bool:
     # A prediction may move a jump of the control beyond the nodes. It takes further rounds to show where the
     # jump belongs, and those are taken where they are cheap.
     needed = tuning.CONFIRMING_ROUNDS if affordable_states(law) >= state.screened else 1
-    return state.passes(work.tolerance) and (
-        state.good_rounds >= needed or (has_levelled_off and not state.good_rounds)
-    )
+    is_done = state.good_rounds >= needed if state.good_rounds else has_levelled_off
+    return state.passes(work.tolerance) and is_done
 
 
 def _round(work: Workspace, trials: FullTrials) -> None:
