@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import scipy.optimize
 from exact_optimum import SampledProblem
-from released_models import Pendulum
 
 import dolfhjb
 
@@ -141,13 +140,19 @@ def test_no_fresh_state_lies_outside_the_models_domain():
     assert dolfhjb.solve(Tank(), [[0.0]], dt=0.25, horizon=5).converged
 
 
-class CostlyPendulum(Pendulum):
+class CostlyPendulum(dolfhjb.ControlledModel):
+    controls = dolfhjb.Box(-1.2, 1.2)
+    discount = 0.2
+
+    def rhs(self, y, u, t):
+        return np.column_stack([y[:, 1], np.sin(y[:, 0]) - 0.1 * y[:, 1] + u[:, 0]])
+
     def running_cost(self, y, u, t):
-        return super().running_cost(y, u, t) + 1000
+        return y[:, 0] ** 2 + 0.3 * y[:, 1] ** 2 + 0.05 * u[:, 0] ** 2 + 1000
 
 
 def test_a_constant_in_the_cost_shows_no_gap_that_is_not_there():
     """Some runs end in the nodes' value and some do not, yet all must count the endless rest."""
-    controller = dolfhjb.solve(CostlyPendulum(), [[1.0, 0.0], [-0.5, 0.5]], dt=0.1, horizon=5)
+    controller = dolfhjb.solve(CostlyPendulum(), [[0.8, 0.0], [-0.7, -0.1]], dt=0.1, horizon=5)
     assert controller.converged
     assert controller.statistics["worst_gap"] < 1e-4

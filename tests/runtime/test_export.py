@@ -53,8 +53,8 @@ def untraceable_linear():
 
 def saturated_springs():
     model, start = springs(12)
-    model.controls = dolfhjb.Box(-0.3, 0.2)
-    method = dolfhjb.QuadraticShepard(prediction_steps=400)
+    model.controls = dolfhjb.Box(-3.0, 2.0)
+    method = dolfhjb.QuadraticShepard(prediction_steps=200)
     controller = dolfhjb.solve(model, [start], dt=0.1, horizon=5, method=method)
     assert controller._solution.law.kernel == "linear_prediction"
     return model, controller, start, {"matrix": np.eye(24)[[2, 17]]}

@@ -110,6 +110,11 @@ def test_the_solver_predicts_only_where_blending_falls_short():
     assert dolfhjb.assess(model, controller, 0.7 * unseen).gap.max() < 2e-3
 
 
+def test_a_blend_that_passes_is_kept_however_many_coordinates_it_has(monkeypatch):
+    monkeypatch.setattr("dolfhjb.hjb.tuning.BLENDING_SIZE", 0)
+    assert predicting("stationary", None).statistics["prediction_steps"] == 0
+
+
 def test_a_model_that_cannot_be_traced_keeps_the_blend_and_says_so():
     method = dolfhjb.QuadraticShepard(prediction_steps=4)
     model = UntraceableTank()

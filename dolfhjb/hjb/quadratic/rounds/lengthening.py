@@ -48,5 +48,6 @@ def _may_lengthen(work: Workspace, measured: ReducedGaps) -> bool:
     if work.solution.law.steps:
         return measured.typical_gap(work.tolerance) > tuning.TYPICAL_GAP_AIMED_AT * work.tolerance
     is_near_aim = state.gap <= tuning.BLENDING_REACH * work.tolerance
-    is_within_reach = is_near_aim and work.solution.grid.size <= tuning.BLENDING_SIZE
-    return not (is_within_reach and (state.rounds < tuning.BLENDING_ROUNDS or state.passes(work.tolerance)))
+    has_rounds_left = state.rounds < tuning.BLENDING_ROUNDS
+    may_soon_pass = is_near_aim and has_rounds_left and work.solution.grid.size <= tuning.BLENDING_SIZE
+    return not (state.passes(work.tolerance) or may_soon_pass)
