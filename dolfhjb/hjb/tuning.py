@@ -62,7 +62,9 @@ PREDICTION_SPACING = 30.0
 BLENDING_ROUNDS, BLENDING_REACH = 3, 4.0
 #: With more coordinates than this, nodes are too expensive and close gaps too slowly for that.
 BLENDING_SIZE = 32
-#: A round screens this many states under it, divided by its steps and by (coordinates + 4)^3.
+#: The most ``call_effort`` of a prediction that the solver chooses: 32 steps of 59 coordinates, or 8 of 96.
+CALL_EFFORT = 8.1e6
+#: A round screens this many states under it, divided by its ``call_effort``.
 SCREENING_EFFORT = 5e5
 #: If that is all of them, it must meet its aim in so many rounds in a row.
 CONFIRMING_ROUNDS = 3

@@ -25,6 +25,11 @@ _ROW_TIMES = np.linspace(0.0, 1.0, 5)
 _HALVINGS = {"max_halvings": 4, "short_substeps": 16, "deepest_halving": 16}
 
 
+def call_effort(steps: int, size: int) -> int:
+    """The work of a call that predicts so many steps in so many coordinates. A unit takes about 5 ns."""
+    return steps * (size + 4) ** 3
+
+
 class Predictions:
     """Local. Once the discount has fallen below ``tolerance``, nothing is worth predicting."""
 
@@ -39,9 +44,10 @@ class Predictions:
         """The numbers of steps that are worth a try, in increasing order."""
         if not self._integrator.system.programs:
             return []
-        lengths = list(tuning.PREDICTION_STEPS)
+        size = self._solution.grid.size
+        lengths = [one for one in tuning.PREDICTION_STEPS if call_effort(one, size) <= tuning.CALL_EFFORT]
         if self._linear_steps:  # with constant matrices, a long prediction is cheap
-            lengths = [self._linear_steps * 2**k for k in range(len(lengths))]
+            lengths = [self._linear_steps * 2**k for k in range(len(tuning.PREDICTION_STEPS))]
         return sorted({min(steps, self._longest) for steps in lengths})
 
     def like(self, earlier: ReducedLaw) -> ReducedLaw:

@@ -12,6 +12,7 @@ from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.quadratic.enrichment import ReducedModel
 from dolfhjb.hjb.quadratic.new_nodes import nodes_of, thinned
+from dolfhjb.hjb.quadratic.predictions import call_effort
 from dolfhjb.hjb.quadratic.rounds.closed_loops import ClosedLoops, Screening
 from dolfhjb.hjb.quadratic.sampling import Sampler, ValidationStates
 from dolfhjb.hjb.quadratic.solution import Solution
@@ -186,7 +187,7 @@ def _sample(odds: Array, count: int) -> tuple[Array, Array]:
 
 def affordable_states(law: ReducedLaw) -> int:
     """How many closed loops a round can afford under this law."""
-    effort = law.steps * (law.grid.size + 4) ** 3
+    effort = call_effort(law.steps, law.grid.size)
     return int(tuning.SCREENING_EFFORT / effort) if effort else sys.maxsize
 
 
