@@ -194,34 +194,20 @@ KERNEL double prediction_control(const prediction *law, const double *z, double 
     return predict(law, z, t, u, &value, work, index_work);
 }
 
-/* The results of prediction_control for a batch. */
-PUBLIC void prediction_controls(
+/* The results of predict for a batch. */
+PUBLIC void predict_batch(
     const prediction *law,
     long count,
     const double *z,   /* [count, law->r] */
     const double *t,   /* [count] */
     double *u,         /* [count, law->blend->m] */
+    double *values,    /* [count] */
     double *distances, /* [count] */
     double *work,      /* [prediction_work(law)] */
     long *index_work)  /* [prediction_index_work(law)] */
 {
     for (long n = 0; n < count; n++)
-        distances[n] = prediction_control(law, z + n * law->r, t[n], u + n * law->blend->m, work, index_work);
-}
-
-/* The controls and the values of a batch. */
-PUBLIC void predicted_values(
-    const prediction *law,
-    long count,
-    const double *z,  /* [count, law->r] */
-    const double *t,  /* [count] */
-    double *u,        /* [count, law->blend->m] */
-    double *values,   /* [count] */
-    double *work,     /* [prediction_work(law)] */
-    long *index_work) /* [prediction_index_work(law)] */
-{
-    for (long n = 0; n < count; n++)
-        predict(law, z + n * law->r, t[n], u + n * law->blend->m, values + n, work, index_work);
+        distances[n] = predict(law, z + n * law->r, t[n], u + n * law->blend->m, values + n, work, index_work);
 }
 
 #endif

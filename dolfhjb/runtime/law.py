@@ -43,6 +43,10 @@ class ReducedLaw:
         """Its best estimate of the value. That may take as long as a control does."""
         return self.values(z, t)[0]
 
+    def controls_and_costs(self, z: Array, t: Array) -> tuple[Array, Array, Array]:
+        """The two results of ``controls``, and the ``expected_costs``."""
+        return *self.controls(z, t), self.expected_costs(z, t)
+
     def values(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The value and the costate."""
         return self.grid.values(z, t)

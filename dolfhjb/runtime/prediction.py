@@ -105,11 +105,19 @@ class Prediction(ReducedLaw):
     def with_grid(self, grid: NodeGrid) -> "Prediction":
         return Prediction(grid, self.model, self.steps)
 
+    def controls(self, z: Array, t: Array) -> tuple[Array, Array]:
+        return self.controls_and_costs(z, t)[:2]
+
     def expected_costs(self, z: Array, t: Array) -> Array:
+        return self.controls_and_costs(z, t)[2]
+
+    def controls_and_costs(self, z: Array, t: Array) -> tuple[Array, Array, Array]:
+        """One prediction gives all three."""
         u = np.empty((len(z), len(self.grid.box)))
         costs = np.empty(len(z))
-        kernels.predicted_values(self.struct, z, t, u, costs)
-        return costs
+        distances = np.empty(len(z))
+        kernels.predict_batch(self.struct, z, t, u, costs, distances)
+        return u, distances, costs
 
     def arrays(self) -> dict[str, Array]:
         parts: dict[str, Any] = self.model._asdict() | {"steps": self.steps}

@@ -60,9 +60,12 @@ class QuadraticController(Controller):
     def _answer(self, y: Array, t: Array, with_value: bool = False) -> tuple[Array, Array, Array]:
         z = self._projected(y) - self._offset
         law = self._solution.law
-        u, distance = law.controls(z, t)
+        if with_value:
+            u, distance, value = law.controls_and_costs(z, t)
+        else:
+            u, distance = law.controls(z, t)
         outside = (distance > self._grid.layout.radius) | (np.einsum("ij,ij->i", y, y) > self._longest)
-        return u, law.expected_costs(z, t) if with_value else distance, outside
+        return u, value if with_value else distance, outside
 
     def _quick_answer(self, y: Array, t: float) -> tuple[Array, bool] | None:
         if self._projection is None:

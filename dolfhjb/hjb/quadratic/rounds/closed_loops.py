@@ -50,9 +50,8 @@ class ClosedLoops:
             and not self._integrator.system.linear_quadratic
         ):
             nodes = grid.nodes.take(slice(None, None, 1 + len(grid.nodes.step) // 500))
-            used = ReducedLaw(grid).controls(np.ascontiguousarray(nodes.state), nodes.step * grid.layout.dt)[
-                0
-            ]
+            times = nodes.step * grid.layout.dt
+            used = ReducedLaw(grid).controls(np.ascontiguousarray(nodes.state), times)[0]
             middle, swing = np.median(used, axis=0), np.diag(np.ptp(used, axis=0))
             pushes = box.clip(middle + 2 * np.vstack([swing, -swing]))
             self._held = np.vstack([self._held, pushes.repeat(len(tuning.DETOUR_STEPS), axis=0)])

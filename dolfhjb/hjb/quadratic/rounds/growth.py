@@ -48,9 +48,10 @@ def rounds_have_stalled(work: Workspace) -> bool:
 def close_gaps(work: Workspace, sampler: Sampler, measured: ReducedGaps) -> None:
     """Lengthen the prediction while that helps, and add the nodes of the states where it falls short."""
     measured = lengthen_prediction(work, sampler, measured)
-    parts = [nodes for nodes in measured.nodes if nodes]
     if work.solution.law.steps:
         parts = _wanted_by_prediction(work, sampler, measured)
+    else:
+        parts = [nodes for nodes in measured.nodes if nodes]
     if parts:
         add_nodes(work, Nodes.joined(parts))
 
