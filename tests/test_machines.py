@@ -8,6 +8,7 @@ import basix
 import dolfinx
 import numpy as np
 import pytest
+import scipy.sparse
 import ufl
 from mpi4py import MPI
 from scipy.spatial import Delaunay
@@ -123,15 +124,15 @@ def test_a_first_format_file_in_another_order_of_the_state_opens(shared_path, mo
     model = Plate(compat.function_space(noisy_square(MPI.COMM_WORLD), ("Lagrange", 1)))
     start, random = model.state(lambda x: x[0] - x[1] ** 2), np.random.default_rng(0)
     controller = dolfhjb.solve(model, [start], dt=0.1, horizon=1)
-    order = places, signs = random.permutation(len(start)), random.choice([-1.0, 1.0], len(start))
+    to_old = scipy.sparse.diags(random.choice([-1.0, 1.0], len(start))).tocsr()[
+        random.permutation(len(start))
+    ]
     entries = controller._entries()
-    entries |= {
-        name: entries[name][..., places] * signs for name in ("starts", "basis_vectors", "basis_duals")
-    }
-    found = fingerprint.fingerprint(controller._request.plant, entries["starts"], 1.0, order)
+    entries |= {name: entries[name] @ to_old.T for name in ("starts", "basis_vectors", "basis_duals")}
+    found = fingerprint.fingerprint(controller._request.plant, entries["starts"], 1.0, to_old.T)
     entries |= {"format_version": 1} | {f"model_{name}": part for name, part in found.items()}
     archive.write_entries(shared_path / "old.npz", entries, model.comm)
-    monkeypatch.setattr(DofOrder, "as_first_released", lambda self: order)
+    monkeypatch.setattr(DofOrder, "as_released", lambda self, version: (to_old, to_old.T.tocsr()))
     assert dolfhjb.load(shared_path / "old.npz", model)(0.9 * start) == pytest.approx(controller(0.9 * start))
 
 

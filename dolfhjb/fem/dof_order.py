@@ -1,7 +1,7 @@
 """States: the free dofs of a function space, whole on every rank and sorted by coordinate."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dolfinx
 import numpy as np
@@ -10,9 +10,17 @@ import scipy.sparse
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
-from dolfhjb.fem.dof_points import fields, has_points, orientations, sorting_keys
+from dolfhjb.fem.dof_points import fields, has_points, sorting_keys
 from dolfhjb.fem.forms.compiler import dolfinx_form
+from dolfhjb.fem.orientation import orientation_of
 from dolfhjb.fem.periodic import periodic_partners
+
+
+class Relabelling(NamedTuple):
+    """The matrices that take a state to that of an earlier release, and back."""
+
+    to_old: scipy.sparse.csr_matrix
+    to_new: scipy.sparse.csr_matrix
 
 
 class DofOrder:
@@ -34,6 +42,7 @@ class DofOrder:
         self.lift = dolfinx.fem.Function(space) if lift is None else lift
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
         self._owned = index_map.size_local * block
+        self._first = index_map.local_range[0] * block
         marks = dolfinx.fem.Function(space)
         marks.x.array[fixed] = 1.0
         compat.add_ghosts_to_owners(marks)
@@ -67,36 +76,45 @@ class DofOrder:
         self.total = index_map.size_global * block
         entry = np.full(self.total, -1)
         entry[self.dofs] = np.arange(self.size)
-        self._global_entries = entry = entry[partners]
+        entry = entry[partners]
         blocks = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)
         #: The entry of a state at each local dof, or -1.
         self.entries = entry.reshape(-1, block)[blocks].ravel()
-        #: A local dof is its entry times this.
-        self.signs = orientations(space)
+        self._orientation = orientation_of(space)
 
     def state(self, function: Any) -> Array:
         """Collective."""
-        return self._whole(function.x.array * self.signs)[self.dofs]
+        return self._whole(self._orientation.forward @ function.x.array)[self.dofs]
 
     def function(self, state: Array) -> Any:
         function = dolfinx.fem.Function(self.space)
-        function.x.array[:] = np.where(self.entries < 0, self.lift.x.array, self.signs * state[self.entries])
+        free = self._orientation.back @ np.where(self.entries < 0, 0.0, state[self.entries])
+        function.x.array[:] = np.where(self.entries < 0, self.lift.x.array, free)
         return function
 
-    def as_first_released(self) -> tuple[Array, Array]:
-        """Entry i of a state of the first release, on as many ranks, is signs[i] * y[entries[i]].
-
-        Collective.
-        """
-        dofs = np.sort(self.dofs)
-        dofs = dofs[coordinate_order(self._whole(sorting_keys(self.space, as_first_released=True))[dofs])]
-        return self._global_entries[dofs], self._whole(self.signs)[dofs]
+    def as_released(self, version: int) -> Relabelling:
+        """The states of the files of format 1 or 2, on as many ranks. Collective."""
+        dofs = self.dofs
+        signs = self._orientation.signs
+        if version == 1:
+            dofs = np.sort(dofs)
+            dofs = dofs[coordinate_order(self._whole(sorting_keys(self.space, as_first_released=True))[dofs])]
+            signs = np.ones(len(signs))
+        signed = scipy.sparse.diags(signs)
+        to_old = self._stacked(signed @ self.to_local())[dofs]
+        dual = self._stacked(signed @ self._orientation.forward.T @ self._selection())[dofs]
+        return Relabelling(to_old, dual.T.tocsr())
 
     def to_local(self) -> scipy.sparse.csr_matrix:
         """The matrix that takes a state to the local dofs, with zero at the fixed ones."""
-        rows = np.flatnonzero(self.entries >= 0)
-        shape = (len(self.entries), self.size)
-        return scipy.sparse.csr_matrix((self.signs[rows], (rows, self.entries[rows])), shape)
+        return self._orientation.back @ self._selection()
+
+    def from_local(self) -> scipy.sparse.csr_matrix:
+        """The matrix that takes the local dofs to this rank's share of a state."""
+        rows = np.flatnonzero((self._first <= self.dofs) & (self.dofs < self._first + self._owned))
+        places = rows, self.dofs[rows] - self._first
+        shape = self.size, len(self.entries)
+        return scipy.sparse.csr_matrix((np.ones(len(rows)), places), shape) @ self._orientation.forward
 
     def assemble(self, form: Any) -> scipy.sparse.csr_matrix:
         """The matrix of a bilinear UFL form, on states and whole on every rank. Collective."""
@@ -106,12 +124,18 @@ class DofOrder:
         matrix.assemble()
         own_rows = scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1], (self._owned, self.total))
         matrix.destroy()
-        whole = scipy.sparse.vstack(self.comm.allgather(own_rows), "csr")
-        dofs = np.flatnonzero(self._global_entries >= 0)
-        spread = scipy.sparse.csr_matrix(
-            (self._whole(self.signs)[dofs], (dofs, self._global_entries[dofs])), (self.total, self.size)
-        )
-        return (spread.T @ whole @ spread).tocsr()
+        spread = self._stacked(self.to_local())
+        return (spread.T @ self._stacked(own_rows) @ spread).tocsr()
+
+    def _selection(self) -> scipy.sparse.csr_matrix:
+        """It takes each entry of a state to its local dofs."""
+        rows = np.flatnonzero(self.entries >= 0)
+        shape = len(self.entries), self.size
+        return scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, self.entries[rows])), shape)
+
+    def _stacked(self, local: scipy.sparse.spmatrix) -> scipy.sparse.csr_matrix:
+        """From a row for each local dof to one for each global dof."""
+        return scipy.sparse.vstack(self.comm.allgather(local.tocsr()[: self._owned]), "csr")
 
     def _partners(self, keys: Array, free: Array, axes: Sequence[int]) -> Array:
         if not axes:

@@ -1,15 +1,12 @@
 """Where each dof of any function space lies, and which field it belongs to."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import basix
-import dolfinx
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
 
 
@@ -67,30 +64,6 @@ def sorting_keys(space: Any, as_first_released: bool = False) -> Array:
 def has_points(field: Any) -> bool:
     """Dofs that are moments, as in H(div) and H(curl), have no point of their own."""
     return bool(field.element.interpolation_ident)
-
-
-def orientations(space: Any) -> Array:
-    """For each local dof, a sign that undoes its orientation, which follows the partition. Collective.
-
-    A moment takes the sign that it has for one field without a pattern, which varies from cell to cell.
-    """
-    mesh, signs = space.mesh, np.ones(local_size(space))
-    for field, dofs in list(fields(space)):
-        if has_points(field) or not field.element.needs_dof_transformations:
-            continue
-        if mesh.geometry.dim > mesh.topology.dim:
-            raise InputError(
-                "dolfinx cannot interpolate into H(div) or H(curl) on a curved surface, so such a space has "
-                "no states. Use a Lagrange element with a component for each coordinate."
-            )
-        extent = max(mesh.comm.allgather(np.abs(mesh.geometry.x).max(initial=0)))
-        count = mesh.topology.index_map(mesh.topology.dim).size_global ** (1 / mesh.topology.dim)
-        function = dolfinx.fem.Function(field)
-        waves = np.random.default_rng(0).uniform(0.5, 2.0, (math.prod(function.ufl_shape), 4))
-        function.interpolate(lambda x, w=waves, k=count / extent: np.sin(k * w[:, 1:] @ x + w[:, :1]))
-        function.x.scatter_forward()
-        signs[dofs] = np.where(function.x.array < 0, -1.0, 1.0)
-    return signs
 
 
 def _exact_points(field: Any, count: int) -> Array:

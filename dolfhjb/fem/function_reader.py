@@ -91,7 +91,7 @@ class FunctionReader:
         spaces = [function.function_space for function in functions]
         own = self._embedding.parts if self._embedding else [self._order.space]
         if len(spaces) == len(own) and all(map(_is_same, spaces, own)):
-            return self._selection(name, spaces)
+            return self._selection(name, spaces) if self._embedding else self._order.from_local().dot
         is_elsewhere = spaces[0].mesh.ufl_domain() != own[0].mesh.ufl_domain()
         if self._embedding or not is_elsewhere or not all(has_points(one) for one, _ in list(fields(own[0]))):
             return None
@@ -100,7 +100,7 @@ class FunctionReader:
         return _matrix_at(name, functions, order.points, firsts[order.fields] + order.places).dot
 
     def _selection(self, name: str, spaces: list[Any]) -> Callable[[Array], Array]:
-        """Each entry is one dof, up to its sign. Functions whose dofs are their own labels show which."""
+        """Each entry is one dof of one space. Functions whose dofs are their own labels show which."""
         comm = self._order.comm
         probes = [dolfinx.fem.Function(space) for space in spaces]
         first = 0
@@ -108,7 +108,7 @@ class FunctionReader:
             probe.x.array[:] = 1 + comm.rank + comm.size * (first + np.arange(len(probe.x.array)))
             probe.x.scatter_forward()
             first += len(probe.x.array)
-        labels = self.interpolated(name, probes if self._embedding else probes[0])
+        labels = self.interpolated(name, probes)
         places, ranks = np.divmod(np.abs(labels).round().astype(int) - 1, comm.size)
         signs = np.sign(labels) * (ranks == comm.rank)
         places[ranks != comm.rank] = 0

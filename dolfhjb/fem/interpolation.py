@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import dolfinx
@@ -11,8 +12,10 @@ from dolfhjb._support.arguments import Array, real_array
 from dolfhjb._support.callbacks import first_call, require_arguments
 from dolfhjb._support.parallel import shared_errors
 from dolfhjb.errors import InputError
+from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import collapsed, fields
 from dolfhjb.fem.point_values import values_at
+from dolfhjb.fem.surface_elements import evaluated, interpolate_on_surface, is_surface_field
 
 AT_MANY_POINTS = "It gets many points at once, as x of shape (3, n). In place of `if`, use numpy.where."
 
@@ -53,11 +56,24 @@ def interpolant(name: str, space: Any, given: Any) -> Any:
         sources = [rows_of(name, given, slice(*ends[i : i + 2]), ends[-1]) for i in range(len(parts))]
     for (field, dofs), source in zip(parts, sources, strict=True):
         part = dolfinx.fem.Function(field)
-        with shared_errors(space.mesh.comm):
-            if len(dofs):
-                part.interpolate(source)
+        interpolate(part, source)
         result.x.array[dofs] = part.x.array
     return result
+
+
+def interpolate(target: Any, source: Any) -> None:
+    """``target.interpolate(source)`` on an unmixed space, which also works on surfaces. Collective."""
+    field = target.function_space
+    is_function = isinstance(source, dolfinx.fem.Function)
+    if is_surface_field(field):
+        cellwise = partial(evaluated, source) if is_function else lambda points, _: source(points.T).T
+        interpolate_on_surface(target, cellwise)
+        return
+    if is_function and is_surface_field(source.function_space):
+        source = dolfinx.fem.Expression(source, compat.interpolation_points(field))
+    with shared_errors(field.mesh.comm):
+        if len(target.x.array):
+            target.interpolate(source)
 
 
 def component_count(field: Any) -> int:
@@ -102,9 +118,7 @@ def _from_other_mesh(name: str, function: Any, space: Any) -> Callable[[Array], 
         asked[0] = x.T.copy()
         return np.zeros((components, x.shape[1]))
 
-    target = dolfinx.fem.Function(space)
-    if len(target.x.array):
-        target.interpolate(note_points)
+    interpolate(dolfinx.fem.Function(space), note_points)
     every = comm.allgather(asked[0])
     first = sum(map(len, every[: comm.rank]))
     values = values_at(name, function, np.vstack(every))[first : first + len(asked[0])]

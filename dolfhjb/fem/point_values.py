@@ -1,4 +1,4 @@
-"""The values of a finite element function at any points, as numbers or as affine functions of its state."""
+"""The values of a finite element function at any points."""
 
 import math
 from typing import Any
@@ -12,8 +12,8 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import summed
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
-from dolfhjb.fem.dof_order import DofOrder
-from dolfhjb.fem.dof_points import fields, scalar_dofs
+from dolfhjb.fem.dof_points import scalar_dofs
+from dolfhjb.fem.surface_elements import evaluated
 
 _OUTSIDE_REACH = 1.5  # times a cell's radius, from its centre
 
@@ -52,7 +52,7 @@ def values_at(name: str, function: Any, points: Array) -> Array:
     rows, cells = located(name, mesh, points)
     values = np.zeros((len(points), math.prod(function.ufl_shape)))
     if len(rows):
-        values[rows] = function.eval(points[rows], cells).reshape(len(rows), -1)
+        values[rows] = evaluated(function, points[rows], cells)
     return summed(mesh.comm, values)
 
 
@@ -72,57 +72,8 @@ def value_matrix(name: str, field: Any, points: Array, components: Array) -> sci
     values = np.empty((len(rows), len(probes), 1))
     for number, probe in enumerate(probes):
         function.x.array[:] = probe
-        found = function.eval(points[rows], cells).reshape(len(rows), -1)
+        found = evaluated(function, points[rows], cells)
         values[:, number, 0] = found[np.arange(len(rows)), components[rows]]
     of_cells = probes.T[dofs]
     weights = np.linalg.solve(of_cells @ of_cells.transpose(0, 2, 1), of_cells @ values)
     return scipy.sparse.csr_matrix((weights.ravel(), (np.repeat(rows, dofs.shape[1]), dofs.ravel())), shape)
-
-
-def point_functionals(
-    order: DofOrder, points: Array, components: Array | None, living_on: list[Array] | None = None
-) -> Array:
-    """For each point, the weights of the state's entries and then the constant. Collective.
-
-    ``components`` count the scalar components of the whole space. Where a field jumps, the cell with the
-    least centre counts, on any number of ranks. ``living_on`` may mark the local cells of each component.
-    """
-    mesh = order.space.mesh
-    functions = [(dolfinx.fem.Function(field), dofs) for field, dofs in fields(order.space)]
-    scalars = [(*pair, i) for pair in functions for i in range(math.prod(pair[0].ufl_shape))]
-    if components is None and len(scalars) == 1:
-        components = np.zeros(len(points), int)
-    if components is None or not np.isin(components, np.arange(len(scalars))).all():
-        raise InputError(
-            f"component must say which of the {len(scalars)} scalar components to read, from 0 on."
-        )
-    padded, rows = np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), np.zeros((len(points), order.size + 1))
-    cells = compat.cells_at(mesh, padded) if len(order.entries) else [np.zeros(0, int)] * len(points)
-    for point, holders, component, row in zip(padded, cells, components.astype(int), rows, strict=True):
-        function, in_space, index = scalars[component]
-        found = []
-        if living_on:
-            holders = holders[living_on[component][holders]]
-        for cell in holders.tolist():
-            dofs, weights = scalar_dofs(function.function_space)[cell], []
-            for dof in dofs:
-                function.x.array[dof] = 1.0
-                weights.append(function.eval(point[None], np.array([cell], np.int32)).ravel()[index])
-                function.x.array[dof] = 0.0
-            centre = mesh.geometry.x[compat.cell_points(mesh)[cell]].mean(axis=0).astype(np.float32).tolist()
-            entries = order.entries[local := in_space[dofs]]
-            found.append(
-                (
-                    centre,
-                    entries,
-                    np.where(entries < 0, order.lift.x.array[local], order.signs[local]) * weights,
-                )
-            )
-        if not (found := [one for part in order.comm.allgather(found) for one in part]):
-            raise InputError(
-                f"The point {point[: mesh.geometry.dim].tolist()} lies outside the "
-                f"mesh{' of its component' if living_on else ''}. Move it inside."
-            )
-        _, entries, weights = min(found, key=lambda one: one[0])
-        np.add.at(row, entries, weights)
-    return rows

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
@@ -18,7 +19,7 @@ from dolfhjb.dynamics.parameters import Parameter, Parameters
 from dolfhjb.dynamics.system import ControlSetting
 from dolfhjb.errors import FileError, InputError, TooLargeError
 from dolfhjb.hjb.fingerprint import differences, fingerprint
-from dolfhjb.hjb.migrations import MIGRATIONS, migrated, with_states_reordered
+from dolfhjb.hjb.migrations import MIGRATIONS, migrated, with_states_relabelled
 from dolfhjb.hjb.record import SolveRecord
 from dolfhjb.hjb.request import SavedRequest, SolveRequest
 from dolfhjb.models.base import problem_of
@@ -113,17 +114,27 @@ def read_archive(path: Any, model: Any) -> Archive:
     found = request.fingerprint
     with checking_entries(path):
         different = differences(saved.fingerprint, found)
-    if different and entries["format_version"] == 1 and hasattr(model, "_order"):
-        order = model._order.as_first_released()
-        if not differences(saved.fingerprint, fingerprint(request.plant, saved.starts, duration, order)):
+    if different and entries["format_version"] <= 2 and hasattr(model, "_order"):
+        order = _earlier_order(model, int(entries["format_version"]), saved.starts.shape[1])
+        if not differences(saved.fingerprint, fingerprint(request.plant, saved.starts, duration, order[1])):
             with checking_entries(path):
-                archive = archive_of(with_states_reordered(entries, *order))
+                archive = archive_of(with_states_relabelled(entries, *order))
             return archive._replace(
                 request=SolveRequest.checked(model, archive.request.starts, saved.dt, duration)
             )
     if different:
         raise InputError(f"{wrong}: they differ in {different}. {cure}")
     return archive._replace(request=request)
+
+
+def _earlier_order(model: Any, version: int, size: int) -> tuple[Any, Any]:
+    """``DofOrder.as_released`` for the model's states, which have ``size`` entries with their parameters."""
+    free = model._descriptor.structure.differential if model._descriptor else np.arange(model._order.size)
+    to_old, to_new = model._order.as_released(version)
+    to_old = to_old[free][:, free]
+    to_new = to_new[free][:, free]
+    tail = scipy.sparse.identity(size - len(free))
+    return scipy.sparse.block_diag([to_old, tail], "csr"), scipy.sparse.block_diag([to_new, tail], "csr")
 
 
 @contextmanager

@@ -1,6 +1,9 @@
 """Recognise a model by what it computes, so that a controller is never loaded for another one."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.actuators import has_memory, options_of
@@ -20,24 +23,23 @@ _CHANGES = {"actuators": "dynamics", "control_cost": "cost"}
 _ROUNDING = 1e-14
 
 
-def fingerprint(
-    plant: Plant, starts: Array, horizon: float, order: tuple[Array, Array] | None = None
-) -> dict[str, Array]:
+def fingerprint(plant: Plant, starts: Array, horizon: float, to_new: Any = None) -> dict[str, Array]:
     """The problem's constants, and its force and cost at fixed points around the starts.
 
-    With ``order``, the starts and the forces are laid out as in ``DofOrder.as_first_released``.
+    If the starts are states of an earlier release, the matrix ``to_new`` takes them to present ones.
     """
-    entries, signs = order or (np.arange(plant.size), np.ones(plant.size))
+    if to_new is None:
+        to_new = scipy.sparse.identity(plant.size, format="csr")
     problem, box = plant.problem, bounded(plant.problem.controls, 1.0)
     probe, entry = np.arange(_PROBES)[:, None], np.arange(plant.size)
-    y = (probe_states(plant, starts) * signs)[:, np.argsort(entries)]
+    y = np.ascontiguousarray((to_new @ probe_states(plant, starts).T).T)
     t = (problem.period or horizon) * (probe[:, 0] + 0.37) / _PROBES
     fractions = (0.618 * (probe + 1) * (np.arange(len(box)) + 1)) % 1
     first, second = (box.lower + part * (box.upper - box.lower) for part in (fractions, fractions**3))
     sketch = np.cos(np.outer(entry + 0.5, [0.0, 3.0 / plant.size, 11.0 / plant.size, 0.7, 2.1]))
 
     def summary(force: Array) -> Array:
-        force = force[:, entries] * signs
+        force = force @ to_new
         return np.column_stack([force @ sketch, np.abs(force).sum(axis=1)])
 
     with plant.guard(), np.errstate(all="ignore"):

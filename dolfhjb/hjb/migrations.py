@@ -1,6 +1,7 @@
 """Bring the entries of a controller file up to the present format, one version at a time."""
 
 import json
+from typing import Any
 
 import numpy as np
 
@@ -41,15 +42,16 @@ def migrated(entries: dict[str, Array]) -> dict[str, Array]:
     return entries
 
 
-def with_states_reordered(entries: dict[str, Array], places: Array, signs: Array) -> dict[str, Array]:
-    """Entry i of each state moves to places[i], times its sign.
+def with_states_relabelled(entries: dict[str, Array], to_old: Any, to_new: Any) -> dict[str, Array]:
+    """For states that followed the ranks: in version 1 by their order, in version 2 by the dofs of faces.
 
-    In version 1, their order followed the ranks.
+    The sparse matrices take a present state to one of the file, and back.
     """
-    names = {"starts", "basis_vectors", "basis_duals", "basis_origin", "y", "origins"} & set(entries)
-    return entries | {
-        name: np.ascontiguousarray((entries[name] * signs)[..., np.argsort(places)]) for name in names
-    }
+    states = {"starts", "basis_vectors", "basis_origin", "y", "origins"} & set(entries)
+    changed = {name: (to_new @ entries[name].T).T for name in states}
+    if "basis_duals" in entries:
+        changed["basis_duals"] = entries["basis_duals"] @ to_old
+    return entries | {name: np.ascontiguousarray(part) for name, part in changed.items()}
 
 
 #: Entry i takes version i + 1 to the next.

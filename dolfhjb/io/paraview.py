@@ -19,6 +19,7 @@ from dolfhjb._support.progress import Progress
 from dolfhjb.errors import FileError, InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import scalar_dofs
+from dolfhjb.fem.interpolation import interpolate
 from dolfhjb.io.fields import Part, function_at, parts_of, space_of
 from dolfhjb.trajectory import Trajectory
 
@@ -87,7 +88,7 @@ def _fill(output: Any, field: Part, whole: Any) -> None:
     """With this part of a function, which is NaN off its submesh. Collective."""
     space, part = output.function_space, field.of(whole)
     if all(space.mesh.comm.allgather(field.cells.all())):
-        output.interpolate(part)
+        interpolate(output, part)
     else:
         copies = dolfinx.fem.Function(space)
         copies.x.array[scalar_dofs(space)[field.cells]] = 1.0

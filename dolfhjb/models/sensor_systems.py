@@ -11,7 +11,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.callbacks import accepts
 from dolfhjb.dynamics.system import System
 from dolfhjb.errors import InputError
-from dolfhjb.fem.point_values import point_functionals
+from dolfhjb.fem.point_functionals import point_functionals
 from dolfhjb.models.base import problem_of
 from dolfhjb.models.forms import FormBuilder
 from dolfhjb.systems.form_assembly import assemble_terms

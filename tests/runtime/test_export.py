@@ -153,7 +153,7 @@ import dolfhjb, numpy as np
 laws = {path: dolfhjb.load(path) for path in sys.argv[1:]}
 print(json.dumps({path: law(np.load(path)["starts"][0], 0.0).tolist() for path, law in laws.items()}))
 """
-    paths = [path for path in SAVED.glob("*.npz") if not re.search("paper|sensors|limits", path.name)]
+    paths = [path for path in SAVED.glob("*.npz") if not re.search("paper|sensors|limits|faces", path.name)]
     for path, u in json.loads(launch("-c", script, *paths, ranks=None).stdout).items():
         assert u == pytest.approx(dolfhjb.load(path)(np.load(path)["starts"][0], 0.0))
     with pytest.raises(dolfhjb.InputError, match=r"ShepardIteration.*needs the model"):
