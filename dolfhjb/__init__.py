@@ -21,6 +21,7 @@ from dolfhjb.errors import (
     OutsideGridWarning,
     ReductionError,
     SensorWarning,
+    SolverError,
     TooLargeError,
 )
 from dolfhjb.evaluation.assessment import Assessment, assess
@@ -85,6 +86,7 @@ __all__ = [
     "SensorWarning",
     "Sensors",
     "ShepardIteration",
+    "SolverError",
     "TooLargeError",
     "Trajectory",
     "assess",

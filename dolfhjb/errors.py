@@ -21,6 +21,10 @@ class BlowUpError(DolfhjbError):
     """A trajectory of the full model left the finite numbers."""
 
 
+class SolverError(DolfhjbError, RuntimeError):
+    """A linear system of the full model could not be solved. The message holds PETSc's reason."""
+
+
 class ReductionError(DolfhjbError):
     """No reduced model could be found that follows the full one, which itself is sound."""
 

@@ -90,7 +90,16 @@ def on_root(comm: Comm, task: Callable[[], T]) -> T:
     """Run ``task`` on rank 0, and give every rank its result or its error."""
     with shared_errors(comm):
         result = task() if comm.rank == 0 else None
-    return comm.bcast(result, root=0)
+    return _for_large_items(comm).bcast(result, root=0)
+
+
+def _for_large_items(comm: Comm) -> Comm:
+    """The same communicator, but it sends arrays outside their pickle, and beyond MPI's limit of 2 GB."""
+    if comm.size == 1:
+        return SerialComm()
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm)
 
 
 def share(comm: Comm, count: int) -> slice:

@@ -115,7 +115,8 @@ class _Chain:
 
     def add_moves(self, moves: Array) -> list[Array]:
         """Charge them, and let each control replace the last. Return the values of the rate's rows."""
-        actuation, memory, _, _ = self._around
+        actuation = self._around.actuation
+        memory = self._around.memory
         assert memory
         controls = self._controls
         last = controls - len(controls)

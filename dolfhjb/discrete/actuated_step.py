@@ -4,7 +4,6 @@ The state ends in the last control w, if the actuators remember it. In each piec
 until the new u arrives. The step then costs the move from w to u as well, and u takes the place of w.
 """
 
-import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.dynamics.actuators import Actuation, Piece
 from dolfhjb.dynamics.limits import RowFunction
 
@@ -37,6 +37,8 @@ class Surroundings(NamedTuple):
     memory: Memory | None
     limits: RowFunction | None
     discount: float
+    #: How the rows of the limits are split over the ranks.
+    of_rows: Partition = UNSPLIT
 
     @property
     def is_plain(self) -> bool:
@@ -99,7 +101,7 @@ class ActuatedStep:
         for taken in self.pieces:
             start = self._t + taken.piece.offset
             parts.append(limits.values(taken.end, taken.u, start + taken.piece.length))
-            if limits.rows.jumps.any():
+            if self._around.of_rows.any(limits.rows.jumps):
                 parts.append(limits.values(taken.y, taken.u, start)[:, limits.rows.jumps])
         return np.hstack(parts)
 
@@ -132,12 +134,12 @@ class ActuatedStep:
         size = costate.shape[1]
         start = self._t + taken.piece.offset
         total = np.zeros((len(costate), size + taken.u.shape[1]))
-        if multipliers is not None and multipliers.any():
+        if multipliers is not None and self._around.of_rows.any(multipliers != 0):
             at_end, at_start = np.hsplit(multipliers, [limits.rows.size])
             total = limits.pullback(taken.end, taken.u, start + taken.piece.length, at_end)
             costate = costate + total[:, :size]
             total[:, :size] = 0.0
-            if at_start.any():
+            if self._around.of_rows.any(at_start != 0):
                 weights = np.zeros(at_end.shape)
                 weights[:, limits.rows.jumps] = at_start
                 total += limits.pullback(taken.y, taken.u, start, weights)
@@ -149,20 +151,8 @@ class ActuatedStep:
 
     def entries(self) -> int:
         """About how many numbers it keeps alive."""
-        return sum(2 * taken.y.size + taken.step.entries() for taken in self.pieces if taken.step)
-
-    def converted(
-        self, convert: Callable[[Array], Array], start: Array | None = None, end: Array | None = None
-    ) -> "ActuatedStep":
-        """As ``Step.converted``, for pieces that are such steps."""
-        other = copy.copy(self)
-        other.pieces = []
-        y = convert(self.pieces[0].y) if start is None else start
-        for taken in self.pieces:
-            other.pieces.append(taken._replace(y=y, step=taken.step and taken.step.converted(convert, y)))
-            y = other.pieces[-1].end
-        other.end = convert(self.end) if end is None else end
-        return other
+        steps = [taken.step for taken in self.pieces if taken.step]
+        return sum(len(self.end) * step.dynamics.size + step.entries() for step in steps)
 
     def _discount(self, piece: Piece) -> float:
         return math.exp(-self._around.discount * piece.offset)

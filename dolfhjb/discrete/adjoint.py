@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.checkpoints import Checkpoints
 from dolfhjb.discrete.model import DiscreteModel
 from dolfhjb.discrete.rollout import Run
 from dolfhjb.discrete.snapshots import Snapshots, snapshot_steps, state_snapshots
@@ -55,7 +56,7 @@ def adjoint(
     Parameters
     ----------
     runs : list of Run
-        Those that come from one batch must be in its order.
+        Those that come from one batch must be in its order. Their tape is used up.
     end_costates : array of shape (len(runs), d)
         The gradient of the cost that follows each run, at its last state.
     gains : Gains, optional
@@ -65,16 +66,18 @@ def adjoint(
     multipliers : list of arrays, optional
         For each run, of the shape of its excesses.
     """
-    size = model.size
+    partition = model.partition
     lengths = np.array([len(run.u) for run in runs])
     gradients = np.zeros((len(runs), lengths.max(), len(model.box)))
-    costates = np.array(end_costates)
+    costates = np.array(partition.part(end_costates))
+    size = costates.shape[1]
+    projection = partition.part(gains.projection) if gains else None
     kept = [state_snapshots(model, run, snapshots) for run in runs]
     wanted: dict[int, list[tuple[int, int]]] = {}
     for i, length in enumerate(lengths):
         for place, k in enumerate(snapshot_steps(length, snapshots).tolist()):
             wanted.setdefault(k, []).append((i, place))
-    is_tiny = len(runs) * model.size**3 <= _TINY and model.grid.is_uniform and model.partition.comm.size == 1
+    is_tiny = len(runs) * model.size**3 <= _TINY and model.grid.is_uniform and not partition.is_split
     derivatives = (_by_jacobians if is_tiny else _by_steps)(model, runs, multipliers)
     with model.watched("the adjoint of") as after_step, np.errstate(all="ignore"):
         for k in reversed(range(lengths.max())):
@@ -85,10 +88,13 @@ def adjoint(
             costates[rows] = derivative[:, :size]
             if gains:
                 gain = np.array([gains.of_runs[i][k] for i in rows])
-                costates[rows] += (derivative[:, None, size:] @ gain)[:, 0] @ gains.projection
+                costates[rows] += (derivative[:, None, size:] @ gain)[:, 0] @ projection
             for i, place in wanted.get(k, ()):
-                kept[i].costates[place] = np.nan_to_num(costates[i, model.partition.own], posinf=0, neginf=0)
+                kept[i].costates[place] = np.nan_to_num(costates[i], posinf=0, neginf=0)
             after_step()
+    for run in runs:
+        if isinstance(run.tape, list):
+            run.tape.clear()
     return [Sensitivity(gradients[i, :length], kept[i]) for i, length in enumerate(lengths)]
 
 
@@ -100,8 +106,16 @@ def _by_steps(model: DiscreteModel, runs: list[Run], multipliers: list[Array] | 
     def derivatives(k: int, rows: Array, costates: Array) -> Array:
         weights = [np.array([multipliers[i][k] for i in rows])] if multipliers else []
         if k < len(tape) and len(tape[k].end) == len(rows):
-            return tape[k].converted(model.partition.whole).gradient(costates, *weights)
-        y = model.partition.whole(np.array([runs[i].y[k] for i in rows]))
+            return tape[k].gradient(costates, *weights)
+        if all(isinstance(run.y, Checkpoints) for run in runs):  # finding a state takes its step anyway
+            steps: list[Any] = [runs[i].y.step(k) for i in rows]
+            return np.vstack(
+                [
+                    step.gradient(costates[[j]], *(part[[j]] for part in weights))
+                    for j, step in enumerate(steps)
+                ]
+            )
+        y = np.array([runs[i].y[k] for i in rows])
         u = np.array([runs[i].u[k] for i in rows])
         step: Any = model.step(y, u, model.grid.times(firsts[rows] + k), model.grid.length(firsts[0] + k))
         return step.gradient(costates, *weights)

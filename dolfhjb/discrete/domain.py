@@ -25,8 +25,9 @@ class Domain:
     def __init__(self, dynamics: Dynamics, scales: Scales) -> None:
         self._dynamics = dynamics
         self._scales = scales
+        self._layout = scales.layout
         # The entries that the model has not yet accepted with a negative value.
-        self._unsigned = np.ones(dynamics.size, bool)
+        self._unsigned = np.ones(len(scales.state), bool)
         self._has_unsigned = True
 
     def is_left_by(self, attempt: Attempt, at: StagePoints) -> bool:
@@ -35,20 +36,20 @@ class Domain:
         The scheme has evaluated neither the cost nor the force at the end. To do so in each step would slow
         down every model, so it is done where an entry is negative for the first time.
         """
-        if not math.isfinite(attempt.end.sum()):
+        if self._layout.any(not math.isfinite(attempt.end.sum())):
             return True
         if not self._has_unsigned:
             return False
         is_negative = np.minimum(attempt.end, attempt.stages[-1]).min(axis=0, initial=0.0) < 0
-        if not (is_negative & self._unsigned).any():
+        if not self._layout.any(is_negative & self._unsigned):
             return False
         for states in (attempt.stages[-1], attempt.end):
-            if np.isnan(self._force_inside(at(-1, states))).any():
+            if self._layout.any(np.isnan(self._force_inside(at(-1, states)))):
                 return True
         for field in self._scales.fields or ():
-            is_negative[field] = is_negative[field].any()
+            is_negative[field] = self._layout.any(is_negative[field])
         self._unsigned &= ~is_negative
-        self._has_unsigned = bool(self._unsigned.any())
+        self._has_unsigned = bool(self._layout.any(self._unsigned))
         return False
 
     def advance(self, scheme: Scheme, y: Array, at: StagePoints, length: float, dt: float) -> Attempt:
@@ -67,7 +68,7 @@ class Domain:
             result = self._force_inside(at(i, stage))
             is_outside = np.isnan(result[:, :1])
             is_held = is_outside & has_stopped & (np.abs(stage - y) <= slowest * length)
-            if not is_held.any():
+            if not self._layout.any(is_held):
                 return result
             stage[is_held] = y[is_held]
             return self._force_inside(at(i, stage))
@@ -79,5 +80,5 @@ class Domain:
     def _force_inside(self, points: Points) -> Array:
         """The force, with rows of NaN for the points outside the domain."""
         force = self._dynamics.force(*points)
-        is_inside = np.isfinite(force).all(axis=1) & np.isfinite(self._dynamics.cost(*points))
+        is_inside = self._layout.are_finite(force) & np.isfinite(self._dynamics.cost(*points))
         return np.where(is_inside[:, None], force, np.nan)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import summed
 from dolfhjb.discrete.model import DiscreteModel
 from dolfhjb.discrete.rollout import Run
 from dolfhjb.dynamics.limits import Rows
@@ -26,8 +27,8 @@ def overshoots(model: DiscreteModel, run: Run) -> Array:
         return np.zeros((len(run.u), 0))
     checks = model.checks
     shares = run.excesses / checks.tolerance
-    limits = range(checks.limit.max() + 1)
-    return np.column_stack([shares[:, checks.limit == i].max(axis=1, initial=-np.inf) for i in limits])
+    worst = [shares[:, checks.limit == i].max(axis=1, initial=-np.inf) for i in range(model.limit_count)]
+    return model.around.of_rows.over_ranks(np.column_stack(worst))
 
 
 def breach(model: DiscreteModel, run: Run, allowed: float = NOTICED) -> float:
@@ -35,12 +36,12 @@ def breach(model: DiscreteModel, run: Run, allowed: float = NOTICED) -> float:
     return float(np.maximum(overshoots(model, run) - allowed, 0.0).sum())
 
 
-def at_step_ends(model: DiscreteModel, run: Run) -> Array:
-    """The value of each row of the limits at the end of each step."""
+def at_step_ends(model: DiscreteModel, run: Run, steps: Array | slice = slice(None)) -> Array:
+    """The value of each row of the limits at the end of each step, or of some. All ranks get all rows."""
     assert model.around.limits
     count = model.around.limits.rows.size
     first = (len(model.actuation.pieces(model.dt)) - 1) * len(model.around.limits.rows.in_step(1))
-    return run.excesses[:, first : first + count]
+    return model.around.of_rows.whole(run.excesses[steps, first : first + count])
 
 
 def avoidable(breaches: Array | float, least: Array | float) -> Array:
@@ -78,7 +79,7 @@ class Penalty(NamedTuple):
         if not (model.around.limits and run.is_finite):
             return 0.0
         beyond = np.maximum(run.excesses - NOTICED * model.checks.tolerance, 0.0)
-        return float((beyond @ self.prices(model.checks, 0)).sum())
+        return summed(model.around.of_rows.comm, float((beyond @ self.prices(model.checks, 0)).sum()))
 
     def charges(self, excesses: Array, prices: Array, multipliers: Array) -> Array:
         """For each step, the penalty in the merit function of a line search.

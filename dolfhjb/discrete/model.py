@@ -1,6 +1,7 @@
 """The model as closed loops and optimisers see it. They never meet its time scheme."""
 
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -55,7 +56,7 @@ class DiscreteModel(ABC):
     Attributes
     ----------
     partition : Partition
-        How stored states are split over the ranks.
+        How states are split over the ranks. Its steps take and give this rank's parts of them.
     decay : float
         The discount factor of a whole step.
     lead_time : float
@@ -64,6 +65,8 @@ class DiscreteModel(ABC):
 
     #: A state with a larger entry has blown up.
     largest_entry = math.inf
+    #: A batch of runs stores no more states of each than this, and keeps as many steps for the adjoint.
+    most_states = sys.maxsize
     #: Runs raise ``TimeIsUp`` once it has passed.
     deadline: Deadline = NEVER
 
@@ -103,6 +106,10 @@ class DiscreteModel(ABC):
             return self.advance(y, u, t, length)
         return ActuatedStep(self.advance, self.around, y, u, t + self.lead_time, length)
 
+    def loosened(self, y: Array, starts: Array) -> "DiscreteModel":
+        """The model that takes the next step of runs which have come from ``starts`` to ``y``."""
+        return self
+
     def admissible(self, y: Array, u: Array, t: Array) -> Array:
         """The controls that the actuators make of ``u``."""
         memory = self.around.memory
@@ -110,7 +117,7 @@ class DiscreteModel(ABC):
 
     @cached_property
     def check_rows(self) -> Array:
-        """The row of the limits behind each of a step's excesses."""
+        """The row of the limits behind each of a step's excesses. If the rows are split, of this rank's."""
         limits = self.around.limits
         return limits.rows.in_step(len(self.actuation.pieces(self.dt))) if limits else np.zeros(0, int)
 
@@ -119,6 +126,10 @@ class DiscreteModel(ABC):
         """The table of those rows. The model must have limits."""
         assert self.around.limits
         return self.around.limits.rows.take(self.check_rows)
+
+    @property
+    def limit_count(self) -> int:
+        return int(self.checks.limit.max()) + 1
 
     @contextmanager
     def watched(self, task: str) -> Iterator[Callable[[], None]]:

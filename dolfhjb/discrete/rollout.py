@@ -1,6 +1,7 @@
 """The one closed loop: any model under any law, for a batch of runs side by side."""
 
 import math
+import sys
 from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any, NamedTuple
@@ -9,11 +10,12 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.discrete.actuated_step import ActuatedStep
+from dolfhjb.discrete.checkpoints import Checkpoints, thinning_factor
 from dolfhjb.discrete.model import DiscreteModel
 from dolfhjb.discrete.quadratic import EndValue
 from dolfhjb.discrete.stepping import Step
 
-#: (steps taken, which runs, their states, their times) -> their controls
+#: (steps taken, which runs, this rank's parts of their states, their times) -> their controls
 Law = Callable[[int, Array, Array, Array], Array]
 #: (states, times) -> controls
 StateFeedback = Callable[[Array, Array], Array]
@@ -41,7 +43,7 @@ class Run(NamedTuple):
     first : int
         The number of its first step on the model's time grid.
     y : array of shape (n + 1, d)
-        The states, or this rank's part of them by the model's partition.
+        This rank's parts of the states. In a long run of a large model, ``Checkpoints`` stand for them.
     u : array of shape (n, m)
         The controls.
     step_costs : array of shape (n,)
@@ -55,7 +57,8 @@ class Run(NamedTuple):
     tape : list
         The first steps of the batch that it ran in, if they were kept for the adjoint.
     excesses : array of shape (n, checks)
-        The model's ``checks`` of its limits in each step. They hold where this is at most zero.
+        The model's ``checks`` of its limits in each step. They hold where this is at most zero. If the
+        checks are split over the ranks, these are this rank's.
     """
 
     first: int
@@ -73,6 +76,19 @@ class Run(NamedTuple):
     def is_finite(self) -> bool:
         return self.cost < np.inf
 
+    def followed_by(self, later: "Run") -> "Run":
+        """One run, of this and another that begins at its end."""
+        return later._replace(
+            first=self.first,
+            y=np.vstack([self.y[:-1], later.y]),
+            u=np.vstack([self.u, later.u]),
+            step_costs=np.append(self.step_costs, later.step_costs),
+            cost=self.cost + self.end_weight * later.cost,
+            end_weight=self.end_weight * later.end_weight,
+            tape=(),
+            excesses=np.vstack([self.excesses, later.excesses]),
+        )
+
     @property
     def total(self) -> float:
         """The cost, with what follows the run."""
@@ -82,25 +98,51 @@ class Run(NamedTuple):
 
 
 class Record:
-    """What the runs of a batch have done so far. Each array has the run first and the step second."""
+    """What the runs of a batch have done so far. Each array has the run first and the step second.
 
-    def __init__(self, starts: Array, controls: int, checks: int, longest: int) -> None:
+    ``y`` holds every ``stride``-th state. The stride grows whenever there would be more than ``most``.
+    """
+
+    def __init__(self, model: DiscreteModel, starts: Array, firsts: Array, longest: int, most: int) -> None:
         count, size = starts.shape
+        checks = len(model.check_rows)
         capacity = min(longest, 1 + _FIRST_CAPACITY // max(1, count * max(size, checks)))
-        self.y = np.empty((count, capacity + 1, size))
+        self._model = model
+        self._firsts = firsts
+        self._most = most
+        self.stride = 1
+        self.y = np.empty((count, min(capacity, most) + 1, size))
         self.y[:, 0] = starts
         self.excesses = np.empty((count, capacity + 1, checks))
-        self.u = np.empty((count, longest, controls))
+        self.u = np.empty((count, longest, len(model.box)))
         self.step_costs = np.empty((count, longest))
         self.costs = np.zeros(count)
 
     def add(self, k: int, runs: Array | slice, u: Array, ends: Array, step_costs: Array) -> None:
-        if k + 1 == self.y.shape[1]:
-            self.y = _doubled(self.y)
+        if k + 1 == self.excesses.shape[1]:
             self.excesses = _doubled(self.excesses)
-        self.y[runs, k + 1] = ends
+        if k + 1 > self._most * self.stride:
+            self._thin_out()
+        place, rest = divmod(k + 1, self.stride)
+        if place == self.y.shape[1]:
+            self.y = _doubled(self.y)
+        if not rest:
+            self.y[runs, place] = ends
         self.u[runs, k] = u
         self.step_costs[runs, k] = step_costs
+
+    def states(self, i: int, steps: int) -> Any:
+        """Those of run i, up to the end of so many steps."""
+        if self.stride == 1:
+            return self.y[i, : steps + 1]
+        return Checkpoints(self._model, int(self._firsts[i]), self.u[i, :steps], self.y[i], self.stride)
+
+    def _thin_out(self) -> None:
+        period = self._model.problem.period
+        factor = thinning_factor(self.stride, round(period / self._model.dt) if period else 1)
+        for place in range(1, self._most // factor + 1):
+            self.y[:, place] = self.y[:, factor * place]
+        self.stride *= factor
 
 
 def _doubled(array: Array) -> Array:
@@ -130,6 +172,7 @@ def rollout(
     Parameters
     ----------
     starts : array of shape (n, d)
+        Whole states.
     lengths, firsts : int or array of shape (n,)
         The most steps of each run, and the number of its first. Where the model's grid has a short step,
         all runs must begin together.
@@ -138,7 +181,7 @@ def rollout(
     stop : callable, optional
         It is asked after each step which runs have gone far enough.
     disturb : callable, optional
-        ``disturb(y, t)`` replaces the states after each step.
+        ``disturb(y, t)`` replaces the parts of the states after each step. All states are then stored.
     keep_tape : bool
         Keep the steps, so that ``adjoint`` need not take them again. They take several times the memory of
         the states.
@@ -149,12 +192,11 @@ def rollout(
     firsts = np.full(count, firsts)
     lengths = np.full(count, lengths)
     ceilings = np.full(count, ceilings)
-    parts = model.partition.part(starts)
-    record = Record(parts, len(model.box), len(model.check_rows), lengths.max())
+    y = np.ascontiguousarray(model.partition.part(starts))
+    record = Record(model, y, firsts, lengths.max(), sys.maxsize if disturb else model.most_states)
     tape = _Tape(model, keep_tape)
     runs: dict[int, tuple[int, float, Outcome]] = {}
     going = np.arange(count)
-    y = np.ascontiguousarray(starts)
     weight = 1.0
     with model.watched("running") as after_step, np.errstate(all="ignore"):
         for k in range(lengths.max()):
@@ -164,16 +206,17 @@ def rollout(
             u = np.empty((len(y), len(model.box)))
             u[:] = law(k, going, y, t)
             u = model.admissible(y, u, t)
-            step: Any = model.step(y, u, t, length)
+            step: Any = model.loosened(y, record.y[rows, 0]).step(y, u, t, length)
             step_costs = step.cost()
             y = disturb(step.end, model.grid.times(firsts[rows] + k + 1)) if disturb else step.end
-            ends = model.partition.part(y)
-            tape.add(step, parts, ends)
-            record.add(k, rows, u, ends, step_costs)
+            tape.add(step)
+            record.add(k, rows, u, y, step_costs)
             if model.around.limits:
                 record.excesses[rows, k] = step.excesses
                 # A limit that has no value cannot be said to hold.
-                step_costs = np.where(np.isnan(step.excesses).any(axis=1), np.nan, step_costs)
+                step_costs = np.where(
+                    model.around.of_rows.any(np.isnan(step.excesses), axis=1), np.nan, step_costs
+                )
             costs = record.costs[rows] + weight * step_costs
             record.costs[rows] = costs
             weight *= math.exp(-model.problem.discount * length)
@@ -185,7 +228,6 @@ def rollout(
             is_cheap = costs <= ceilings[rows]
             is_stopped = stop(k + 1, going, record) if stop else np.zeros(len(y), bool)
             goes_on = is_sound & is_cheap & ~is_stopped & (lengths[rows] > k + 1)
-            parts = ends
             if goes_on.all():
                 continue
             for row in np.flatnonzero(~goes_on):
@@ -195,7 +237,6 @@ def rollout(
                 break
             going = going[goes_on]
             y = y[goes_on]
-            parts = ends[goes_on]
     return [_run(record, i, int(firsts[i]), *runs[i], tape.steps) for i in range(count)]
 
 
@@ -233,7 +274,7 @@ def _run(
 ) -> Run:
     return Run(
         first=first,
-        y=record.y[i, : steps + 1],
+        y=record.states(i, steps),
         u=record.u[i, :steps],
         step_costs=record.step_costs[i, :steps],
         cost=np.inf if outcome is Outcome.BLOW_UP else float(record.costs[i]),
@@ -245,15 +286,16 @@ def _run(
 
 
 class _Tape:
-    """The first steps of a batch, as far as there is memory, with this rank's part of their states."""
+    """The first steps of a batch, as far as there is memory."""
 
     def __init__(self, model: DiscreteModel, is_wanted: bool) -> None:
         self.steps: list[Step | ActuatedStep] = []
-        self._partition = model.partition
+        self._most_steps = model.most_states
         self._entries_left = _TAPE_ENTRIES if is_wanted else 0
 
-    def add(self, step: Any, starts: Array, ends: Array) -> None:
+    def add(self, step: Any) -> None:
         first = step.pieces[0].step if isinstance(step, ActuatedStep) else step
-        if self._entries_left > 0 and isinstance(first, Step):
+        has_room = self._entries_left > 0 and len(self.steps) < self._most_steps
+        if has_room and isinstance(first, Step):
             self._entries_left -= step.entries()
-            self.steps.append(step.converted(self._partition.part, starts, ends))
+            self.steps.append(step)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.discrete.krogstad import BASES, TERMS, krogstad_matrices
 from dolfhjb.dynamics.scales import balanced
 from dolfhjb.dynamics.system import Dynamics, LinearPart
@@ -75,12 +76,10 @@ class Scheme(Protocol):
         """The derivative by y of costate . end + sum of loads[i] . stages[i]."""
 
 
-def relative_size(rows: Array, weights: Array) -> Array:
+def relative_size(rows: Array, weights: Array, layout: Partition = UNSPLIT) -> Array:
     """The largest entry of each row of ``abs(rows / weights)``."""
-    if weights.shape[1] == 1:
-        return np.maximum(rows.max(axis=1), -rows.min(axis=1)) / weights[:, 0]
     shares = rows / weights
-    return np.abs(shares, out=shares).max(axis=1)
+    return layout.largest(np.abs(shares, out=shares))
 
 
 def _sum(factors: tuple[float, ...], terms: tuple[Array, ...]) -> Array:
@@ -180,6 +179,7 @@ class ImplicitScheme:
 
     def __init__(self, dynamics: Dynamics, linear: LinearPart, h: float) -> None:
         self._h, self._mass, self._solve = h, dynamics.mass, linear.solver(_GAMMA * h)
+        self._layout = dynamics.layout
         self._masses, self._symmetric = dynamics.mass_diagonal(), linear.is_symmetric(dynamics.size)
         self._has_stiff_remainder = not (dynamics.affine or dynamics.has_multipliers)
 
@@ -193,11 +193,11 @@ class ImplicitScheme:
 
         def explicit_error(weights: Array, rows: Array | slice = slice(None)) -> Array:
             correction = h * share * (second[rows] - linear_force[rows])
-            return relative_size(self._solve(correction, False), weights[rows])
+            return relative_size(self._solve(correction, False), weights[rows], self._layout)
 
         def error(weights: Array, allowed: float) -> Array:
             rough = _sum((1.0, -1.0, -h), (end, y, slope))
-            estimate = relative_size(rough, weights)
+            estimate = relative_size(rough, weights, self._layout)
             doubtful = np.isfinite(estimate) & (estimate > allowed)
             # A solve filters out stiff transients, which are damped and need no resolving. The errors of a
             # symmetric W all die with their modes, whereas those in the phase of a wave add up.
@@ -205,7 +205,7 @@ class ImplicitScheme:
                 estimate[doubtful] = explicit_error(weights, doubtful)
             elif doubtful.any():
                 filtered = self._solve(self._mass(rough[doubtful]), False)
-                estimate[doubtful] = relative_size(filtered, weights[doubtful])
+                estimate[doubtful] = relative_size(filtered, weights[doubtful], self._layout)
                 if self._has_stiff_remainder:  # the filter would also hide that a fast reaction overshoots
                     estimate[doubtful] = np.maximum(estimate[doubtful], explicit_error(weights, doubtful))
             return estimate

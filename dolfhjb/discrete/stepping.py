@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import UNSPLIT
 from dolfhjb.discrete.domain import Domain, StagePoints
 from dolfhjb.discrete.schemes import Attempt, ExponentialScheme, ImplicitScheme, Scheme
 from dolfhjb.discrete.stiffness import is_wrong_at, leaping_entries, suspect_entries, with_trace_species
@@ -72,28 +73,13 @@ class Step:
         self.short_substeps_left = np.full(len(start.y), SHORT_SUBSTEPS)
         #: Whether an attempt has left the model's domain.
         self.is_near_edge = False
+        #: For each row, the longest substep that the error of its last one lets it expect to stand.
+        self.reach = np.full(len(start.y), np.inf)
 
     def entries(self) -> int:
         """About how many numbers it keeps alive. A substep begins where another ended."""
-        stages = sum(stage.size for substep in self.substeps for stage in substep.stages[1:])
-        return stages + self.renewals * _FACTOR_ENTRIES * self.dynamics.size
-
-    def converted(
-        self, convert: Callable[[Array], Array], start: Array | None = None, end: Array | None = None
-    ) -> "Step":
-        """With each of its states converted once. The start and the end may be given as converted already."""
-        known = {id(self.start.y): start, id(self.end): end}
-
-        def once(states: Array) -> Array:
-            if (result := known.get(id(states))) is None:
-                result = known[id(states)] = convert(states)
-            return result
-
-        start_points = self.start._replace(y=once(self.start.y))
-        other = Step(self.dynamics, self.scales, start_points, self.length, self.slack)
-        other.end = once(self.end)
-        other.substeps = [part._replace(stages=list(map(once, part.stages))) for part in self.substeps]
-        return other
+        stages = sum(len(substep.rows) * (len(substep.stages) - 1) for substep in self.substeps)
+        return (stages + self.renewals * _FACTOR_ENTRIES) * self.dynamics.size
 
     def stage(self, substep: Substep, i: int, of_force: bool = False) -> Points:
         times = substep.scheme.force_times if of_force else substep.scheme.times
@@ -109,7 +95,7 @@ class Step:
 
     def cost(self) -> Array:
         """The cost of each row, discounted to the beginning of the step."""
-        total = np.where(np.isfinite(self.end).all(axis=1), 0.0, np.nan)
+        total = np.where(self.dynamics.layout.are_finite(self.end), 0.0, np.nan)
         with np.errstate(all="ignore"):
             for substep in self.substeps:
                 total[substep.rows] += sum(self._weighted(self.dynamics.cost, substep).values())
@@ -121,7 +107,7 @@ class Step:
         """The terms of the quadrature of ``function``, by their stages. Small stages share one call."""
         weights = dict(self.quadrature(substep))
         stages = [self.stage(substep, i) for i in weights]
-        if substep.stages[0].size > _SMALL_STAGE:
+        if len(substep.rows) * self.dynamics.size > _SMALL_STAGE:
             values = [function(*stage) for stage in stages]
         else:
             joined = function(*Points.joined(stages))
@@ -132,7 +118,7 @@ class Step:
         """The derivative of cost + costate . end by (y, u), of shape (n, d + m)."""
         with np.errstate(all="ignore"):
             gradient, growth = self._sweep(costate)
-            suspect = (growth > SUSPECT_GROWTH) & np.isfinite(self.end).all(axis=1)
+            suspect = (growth > SUSPECT_GROWTH) & self.dynamics.layout.are_finite(self.end)
             if suspect.any():
                 other, other_growth = self.renewed(suspect)._sweep(costate)
                 # A growth that is the model's own remains, and then the exact derivative is kept.
@@ -162,22 +148,26 @@ class Step:
         """The gradient by the discrete adjoint, and each row's largest growth of the costate in a substep."""
         gradient = np.hstack([costate, np.zeros_like(self.start.u)])
         growth = np.zeros(len(costate))
-        size = self.dynamics.size
+        size = costate.shape[1]
         for substep in reversed(self.substeps):
             if self.dynamics.affine or self.dynamics.has_multipliers:  # these have no stiff remainder
                 self._adjoint(substep, gradient)
                 continue
             rows = substep.rows
             sizes = self.scales.error_weights(substep.stages[0], substep.stages[-1])
-            before = _costate_sizes(gradient[rows, :size], sizes)
+            before = self._costate_sizes(gradient[rows, :size], sizes)
             loads = self._adjoint(substep, gradient)
-            before += _costate_sizes(sum(loads[1:], loads[0]), sizes)
-            growth[rows] = np.fmax(growth[rows], _costate_sizes(gradient[rows, :size], sizes) / before)
+            before += self._costate_sizes(sum(loads[1:], loads[0]), sizes)
+            growth[rows] = np.fmax(growth[rows], self._costate_sizes(gradient[rows, :size], sizes) / before)
         return gradient, growth
+
+    def _costate_sizes(self, costates: Array, state_sizes: Array) -> Array:
+        sizes = np.broadcast_to(state_sizes, costates.shape)
+        return self.dynamics.layout.paired_products(np.abs(costates), sizes)
 
     def _adjoint(self, substep: Substep, gradient: Array) -> list[Array]:
         """Carry ``gradient`` back over a substep. Return the derivatives of its cost by the stages."""
-        system, rows, size = self.dynamics, substep.rows, self.dynamics.size
+        system, rows, size = self.dynamics, substep.rows, self.end.shape[1]
         assert isinstance(system, System)
 
         def state_part(derivative: Array) -> Array:
@@ -197,7 +187,7 @@ class Step:
 
 
 class Stepper:
-    """Takes steps of any length. A row's result depends on that row alone.
+    """Takes steps. A row's result depends on that row alone, up to the tolerance of solves.
 
     Where the explicit part of a step is inaccurate, or a stage leaves the model's domain, the step is halved.
     Where the linear part W is too soft or too stiff, it is renewed at the present state, as in a Rosenbrock
@@ -216,7 +206,9 @@ class Stepper:
 
         Only ``SHORT_SUBSTEPS`` substeps of a row's step may be halved more than ``max_halvings`` times.
         """
-        self.dynamics, self.scales, self._max_halvings = dynamics, scales, max_halvings
+        self.dynamics = dynamics
+        self.scales = scales.on_parts(dynamics.layout)
+        self._max_halvings = max_halvings
         self._default_schemes = schemes or Schemes(dynamics)
 
     def step(self, y: Array, u: Array, t: Array, dt: float, slack: float = 1.0) -> Step:
@@ -237,12 +229,21 @@ class Stepper:
         halvings: int,
     ) -> Array:
         """Carry ``rows`` from ``start`` over a part of the step, and note the substeps that stand."""
+        is_renewed = schemes is not self._default_schemes
+        is_too_long = length > step.reach[rows]
+        if is_too_long.any() and not is_renewed:  # an attempt would be wasted on these rows
+            end = np.empty(start.y.shape)
+            for chosen, cover in ((is_too_long, self._in_halves), (~is_too_long, self._cover)):
+                if chosen.any():
+                    end[chosen] = cover(
+                        step, schemes, rows[chosen], _some(start, chosen), offset, length, halvings
+                    )
+            return end
         scheme = schemes.of_length(length)
         at = partial(_stage_points, step, scheme, start, offset, length)
         attempt = self._attempt(step, scheme, start.y, at, length)
         tolerance = step.slack * scheme.tolerance
         weights = self.scales.error_weights(start.y, attempt.end)
-        is_renewed = schemes is not self._default_schemes
         may_be_stiff = not (self.dynamics.affine or self.dynamics.has_multipliers)
         if may_be_stiff:
             weights = with_trace_species(weights, self.scales, attempt, is_renewed)
@@ -251,12 +252,14 @@ class Stepper:
             suspects = suspect_entries(first, self.scales, scheme.damped_share, weights, step.length)
             if is_renewed:
                 suspects &= leaping_entries(first, self.scales, start.y)
-            if suspects.any():
+            if self.dynamics.layout.any(suspects):
                 is_wrong = is_wrong_at(
                     suspects, first, self.scales, self.dynamics, schemes.linear, at(0, start.y), length
                 )
                 error[is_wrong] = np.inf
         good = error <= tolerance
+        if isinstance(scheme, ImplicitScheme):  # its estimate grows with the square of the length
+            step.reach[rows] = np.where(good, length * np.sqrt(tolerance / error), np.inf)
         substep = Substep(rows, scheme, offset, length, attempt.stages)
         if halvings > self._max_halvings:
             step.short_substeps_left[rows[good]] -= 1
@@ -270,7 +273,7 @@ class Stepper:
         if good.any():
             step.substeps.append(substep.of_rows(good))
         end = np.where(good[:, None], attempt.end, np.nan)
-        to_halve = ~good & ~is_shortest & np.isfinite(start.y).all(axis=1)
+        to_halve = ~good & ~is_shortest & self.dynamics.layout.are_finite(start.y)
 
         if not (is_renewed or self.dynamics.affine):
             # A mild instability shows only as halvings that do not help, so every fifth one renews W.
@@ -286,15 +289,30 @@ class Stepper:
                 end[i] = self._cover(step, local, rows[[i]], point, offset, length, halvings)
             to_halve &= ~to_renew
 
-        # A renewed W serves the first half only, which begins where that W was taken.
-        for part, half_offset in ((schemes, offset), (self._default_schemes, offset + length / 2)):
-            if to_halve.any():
-                points = _some(start, to_halve)
-                end[to_halve] = self._cover(
-                    step, part, rows[to_halve], points, half_offset, length / 2, halvings + 1
-                )
-                start = start._replace(y=end.copy())
-                to_halve &= np.isfinite(end).all(axis=1)
+        if to_halve.any():
+            points = _some(start, to_halve)
+            end[to_halve] = self._in_halves(step, schemes, rows[to_halve], points, offset, length, halvings)
+        return end
+
+    def _in_halves(
+        self,
+        step: Step,
+        schemes: "Schemes",
+        rows: Array,
+        start: Points,
+        offset: float,
+        length: float,
+        halvings: int,
+    ) -> Array:
+        """Like ``_cover``. A renewed W serves the first half only, which begins where that W was taken."""
+        half = length / 2
+        end = self._cover(step, schemes, rows, start, offset, half, halvings + 1).copy()
+        goes_on = self.dynamics.layout.are_finite(end)
+        if goes_on.any():
+            middle = _some(start._replace(y=end), goes_on)
+            end[goes_on] = self._cover(
+                step, self._default_schemes, rows[goes_on], middle, offset + half, half, halvings + 1
+            )
         return end
 
     def _attempt(self, step: Step, scheme: Scheme, y: Array, at: StagePoints, length: float) -> Attempt:
@@ -325,10 +343,6 @@ def _stage_points(
     return Points(stage, start.u, start.t + delay)
 
 
-def _costate_sizes(costates: Array, state_sizes: Array) -> Array:
-    return (np.abs(costates) * state_sizes).sum(axis=1)
-
-
 def _some(points: Points, rows: Array) -> Points:
     return Points(points.y[rows], points.u[rows], points.t[rows])
 
@@ -339,6 +353,10 @@ class Schemes:
     def __init__(self, dynamics: Dynamics, at: Points | None = None) -> None:
         self.dynamics, self._at = dynamics, at
         self._recent: OrderedDict[float, Scheme] = OrderedDict()
+
+    @cached_property
+    def _uses(self) -> Counter[float]:
+        return Counter()
 
     @property
     def linear(self) -> LinearPart:
@@ -351,11 +369,20 @@ class Schemes:
     def of_length(self, length: float) -> Scheme:
         key = float(f"{length:.11g}")
         if key not in self._recent:
-            if len(self._recent) >= np.clip(_KEPT_UNKNOWNS // self.dynamics.size, 6, 20):
-                self._recent.popitem(last=False)
+            if len(self._recent) >= self._capacity():
+                # The usual length outlasts a burst of halvings.
+                usual = max(self._recent, key=self._uses.__getitem__)
+                oldest = next(length for length in self._recent if length != usual)
+                del self._recent[oldest], self._uses[oldest]
             self._recent[key] = self._cheaper_kind()(self.dynamics, self._linear, key)
         self._recent.move_to_end(key)
+        self._uses[key] += 1
         return self._recent[key]
+
+    def _capacity(self) -> int:
+        """A Krylov method is quick to set up again, and factors are not."""
+        kept = _KEPT_UNKNOWNS if self.dynamics.has_multipliers else _KEPT_UNKNOWNS // 10
+        return int(np.clip(kept // self.dynamics.size, 3, 20))
 
     def _cheaper_kind(self) -> type[ExponentialScheme] | type[ImplicitScheme]:
         """The default W serves all steps, which repays dense matrices. A renewed W serves one substep.
@@ -364,6 +391,7 @@ class Schemes:
         """
         size = self.dynamics.size
         is_used_once = self._at is not None and isinstance(self.dynamics, System)
-        if size > DENSE_LIMIT or (is_used_once and _DENSE_COST * size**3 > _SPARSE_COST):
+        takes_parts = self.dynamics.layout is not UNSPLIT
+        if takes_parts or size > DENSE_LIMIT or (is_used_once and _DENSE_COST * size**3 > _SPARSE_COST):
             return ImplicitScheme
         return ExponentialScheme

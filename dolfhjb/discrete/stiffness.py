@@ -34,16 +34,16 @@ def with_trace_species(weights: Array, scales: Scales, attempt: Attempt, is_rene
     kinetics such as Robertson's blow up. A field is fast if its stages swing to and fro, or if a W that
     ``is_renewed`` damps it.
     """
-    if weights.shape[1] == 1:
+    if scales.has_one_field or (weights.shape[1] == 1 and not scales.layout.is_split):
         return weights
     y, first, second = attempt.stages[:3]
     move = first - y
     swings = (second - y) * move < SWING_BACK * move**2
-    if not (is_renewed or swings.any()):
+    if not (is_renewed or scales.layout.any(swings)):
         return weights
     own = scales.field_sizes(y, attempt.end)
     swings &= own < weights
-    if swings.any():  # no halving makes chatter small beside the entry's own size
+    if scales.layout.any(swings):  # no halving makes chatter small beside the entry's own size
         swings &= ~attempt.chatters()
     result = weights
     if is_renewed and (stage := attempt.first_stage()):
@@ -61,7 +61,7 @@ def suspect_entries(
     expected = scales.field_sizes(first.expected / first.masses)
     force = scales.field_sizes(first.force / first.masses)
     suspects = expected > damped_share * force
-    if suspects.any():
+    if scales.layout.any(suspects):
         miss = scales.field_sizes((first.change - first.expected) / first.masses)
         suspects &= (miss > SUSPECT_SHARE * expected) & (force > LEAST_DRIFT / dt * weights)
     return suspects
@@ -95,15 +95,16 @@ def is_wrong_at(
     # W freezes no field that it damps only by way of the others.
     is_stiff = length / 2 * expected > scales.field_sizes(move)
     is_wrong = suspects & is_stiff & (miss > WRONG_SHARE * expected)
-    if dynamics.size > DENSE_LIMIT and is_wrong.any():
+    if dynamics.size > DENSE_LIMIT and scales.layout.any(is_wrong):
         # Diffusion cancels in a smooth move, so that convection may seem to outweigh it. That is no
         # stiffness, and not worth new factors. In a rough move nothing cancels.
         rough = np.zeros(move.shape)
+        entries = scales.layout.part(np.arange(dynamics.size))
         for stride in (1, 2, 3):  # the species of a node may lie side by side
-            signs = (-1.0) ** (np.arange(dynamics.size) // stride)
+            signs = (-1.0) ** (entries // stride)
             rough = np.maximum(rough, np.abs(linear.apply(signs * move)))
         is_certain = miss > WRONG_SHARE * scales.field_sizes(rough / first.masses)
         if scales.fields is not None:  # but a whole field whose force persists is frozen in any case
             is_certain |= scales.field_sizes(change / first.masses) < (1 - WRONG_SHARE) * expected
         is_wrong &= is_certain
-    return is_wrong.any(axis=1)
+    return scales.layout.any(is_wrong, axis=1)

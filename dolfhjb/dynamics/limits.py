@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import UNSPLIT, Partition
 
 #: So few rows are all kept, as choosing among them would save nothing.
 FEW_ROWS = 32
@@ -28,6 +29,9 @@ class Quantity(Protocol):
 
     def pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
         """The derivative of ``weights . values`` by (y, u), of shape (n, d + m)."""
+
+    def on_parts(self, partition: Partition, count: int) -> tuple["Quantity", Array]:
+        """A quantity of the parts of split states, and those of the ``count`` entries that it gives here."""
 
 
 class Rows(NamedTuple):
@@ -78,6 +82,10 @@ class RowFunction(Protocol):
 class Limits:
     """All those of a full model, in the order of their ``names``."""
 
+    #: How its rows are split over the ranks.
+    layout = UNSPLIT
+    _on_parts: "Limits | None" = None
+
     def __init__(
         self, names: Sequence[str], quantities: Sequence[Quantity], sizes: Array, rows: Rows
     ) -> None:
@@ -100,9 +108,30 @@ class Limits:
         factors = self.rows.sign[used] / self.rows.unit[used]
         np.add.at(of_entries.T, self._places[used], (weights[:, used] * factors).T)
         for quantity, own in zip(self.quantities, np.split(of_entries, self._firsts[1:-1], 1), strict=True):
-            if own.any():
+            if self.layout.any(own != 0):
                 total += quantity.pullback(y, u, t, own)
         return total
+
+    def on_parts(self, partition: Partition) -> "Limits":
+        """For the parts of split states. Each rank then has only some of the rows. Collective."""
+        if not partition.is_split:
+            return self
+        if self._on_parts is None:
+            pairs = zip(self.quantities, np.diff(self._firsts), strict=True)
+            quantities, own_entries = zip(
+                *(one.on_parts(partition, count) for one, count in pairs), strict=True
+            )
+            places = np.concatenate(
+                [first + own for first, own in zip(self._firsts, own_entries, strict=False)]
+            )
+            own_rows = np.flatnonzero(np.isin(self._places, places))
+            split = Limits(
+                self.names, quantities, np.array([len(own) for own in own_entries]), self.rows.take(own_rows)
+            )
+            split._places = np.searchsorted(places, self._places[own_rows])
+            split.layout = Partition(partition.comm, self.rows.size, own_rows)
+            self._on_parts = split
+        return self._on_parts
 
 
 def covering_rows(rows: Rows, values: Array, known: Array | None = None) -> Array:

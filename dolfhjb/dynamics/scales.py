@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import UNSPLIT, Partition
 
 # States this far below their scale are at rest, and an entry is never scaled this far below its like.
 NEGLIGIBLE = 1e-6
@@ -15,31 +16,48 @@ class Scales(NamedTuple):
     """The size of each entry of a state, of each control, and of the running cost.
 
     ``fields`` lists the entries that are known to share a unit. Without it, each entry may have its own.
+    ``layout`` says how the states are split over the ranks.
     """
 
     state: Array
     control: Array
     cost: float = 1.0
     fields: tuple[Array | slice, ...] | None = None
+    layout: Partition = UNSPLIT
+
+    @property
+    def has_one_field(self) -> bool:
+        return self.fields is not None and len(self.fields) == 1
+
+    def on_parts(self, layout: Partition) -> "Scales":
+        """For the parts of split states. The sizes of fields are then collective."""
+        if not layout.is_split:
+            return self
+        numbers = np.zeros(layout.size, int)
+        for number, field in enumerate(self.fields or ()):
+            numbers[field] = number
+        own = layout.part(numbers)
+        fields = tuple(np.flatnonzero(own == number) for number in range(numbers.max() + 1))
+        return self._replace(state=layout.part(self.state), fields=fields, layout=layout)
 
     def field_sizes(self, *states: Array) -> Array:
         """For each entry, the size of its field in any of ``states``. A single field has one column."""
         sizes = np.abs(states[0])
         for other in states[1:]:
             np.maximum(sizes, np.abs(other), out=sizes)
-        if self.fields is not None and len(self.fields) == 1:
-            return sizes.max(axis=1, keepdims=True)
+        if self.has_one_field:
+            return self.layout.largest(sizes)[:, None]
         for field in self.fields or ():
-            sizes[:, field] = sizes[:, field].max(axis=1, keepdims=True)
+            sizes[:, field] = self.layout.largest(sizes[:, field])[:, None]
         return sizes
 
     def error_weights(self, *states: Array) -> Array:
         """What an error in each entry of a step is divided by: its field's size in any of ``states``."""
         sizes = self.field_sizes(*states)
-        if self.fields is not None and len(self.fields) == 1:
-            return sizes + NEGLIGIBLE * self.state[0]
+        if self.has_one_field:
+            return sizes + NEGLIGIBLE * self.state[:1]
         # An entry that passes through zero keeps its scale, which shrinks as the whole state does.
-        level = np.minimum((sizes / self.state).max(axis=1, keepdims=True), 1.0) + NEGLIGIBLE
+        level = np.minimum(self.layout.largest(sizes / self.state)[:, None], 1.0) + NEGLIGIBLE
         return np.maximum(sizes, level * self.state)
 
     def around(self, y: Array, u: Array) -> Array:

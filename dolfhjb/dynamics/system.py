@@ -18,7 +18,7 @@ import scipy.sparse.linalg
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, SerialComm, shared_errors
-from dolfhjb._support.partition import Partition
+from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.compiled.program import Programs
 from dolfhjb.dynamics.differences import difference_hessian, difference_jacobian
@@ -112,6 +112,8 @@ class Dynamics(ABC):
     linear_quadratic: bool = False
     # Set where the force is known only up to the reaction of constraints, which the solves supply.
     has_multipliers: bool = False
+    # How the vectors that its methods take and give are split over the ranks.
+    layout: Partition = UNSPLIT
 
     @abstractmethod
     def force(self, y: Array, u: Array, t: Array) -> Array:
@@ -162,7 +164,7 @@ class System(Dynamics):
         return y
 
     def for_stepping(self) -> "System":
-        """The same dynamics, in the form that is quickest to step."""
+        """The same dynamics, in the form that is quickest to step. It takes parts, by ``partition``."""
         return self
 
     def without_parameters(self) -> "System":
@@ -182,7 +184,7 @@ class System(Dynamics):
 
     @cached_property
     def partition(self) -> Partition:
-        """How the solver's stores of states are split over the ranks."""
+        """How the states of runs and snapshots are split over the ranks."""
         return Partition(SerialComm(), self.size)
 
     def guard(self) -> AbstractContextManager[None]:

@@ -154,6 +154,7 @@ class _Loop:
 
     def __call__(self, k: int, runs: Array, states: Array, times: Array) -> Array:
         t = float(times[0])
+        states = self._plant.system.partition.whole(states)
         sensors, seen = self._conditions.sensors, states[0, : self._size].copy()
         if sensors:
             values = sensors._readings(states, self._transit[:, 0], np.array([t]))[0]
@@ -179,7 +180,11 @@ class _Loop:
             self._estimates.append((seen, error, self._law.parameters))
         return self._transit[0, 0]
 
-    def disturb(self, states: Array, times: Array) -> Array:
+    def disturb(self, parts: Array, times: Array) -> Array:
+        partition = self._plant.system.partition
+        return partition.part(self._disturbed(partition.whole(parts), times))
+
+    def _disturbed(self, states: Array, times: Array) -> Array:
         noise = self._conditions.noise
         y = states[:, : self._size]
         if (self._size == self._plant.size and not noise.any()) or not np.isfinite(y).all():

@@ -11,7 +11,7 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import warn_once
 from dolfhjb.discrete.excess import Penalty
-from dolfhjb.discrete.rollout import Run, StateFeedback, feedback_law, rollout, side_by_side
+from dolfhjb.discrete.rollout import Run, StateFeedback, rollout, side_by_side
 from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.actuators import Actuation, time_left
 from dolfhjb.dynamics.scales import NEGLIGIBLE
@@ -28,7 +28,7 @@ from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import blow_up
 from dolfhjb.trajectory import Trajectory
 from dolfhjb.verification.descent import descend
-from dolfhjb.verification.guide import LocalValue, total_cost, tracking, value_after
+from dolfhjb.verification.guide import LocalValue, guide_law, total_cost, tracking, value_after
 from dolfhjb.verification.search import Ending, Goal
 
 # Shares of the cost: the tolerance of the reduced model, and the one to which the starts are compared.
@@ -107,16 +107,7 @@ class OptimumSearch:
         """Of a run from this row of the starts, from t = 0. It communicates only if the model does."""
         if not self._lead_ins:
             return trajectory_of(self.model, run)
-        before = self._lead_ins[row]
-        whole = Run(
-            first=before.first,
-            y=np.vstack([before.y[:-1], run.y]),
-            u=np.vstack([before.u, run.u]),
-            step_costs=np.append(before.step_costs, run.step_costs),
-            end_weight=before.end_weight * run.end_weight,
-            excesses=np.vstack([before.excesses, run.excesses]),
-        )
-        return trajectory_of(self.model, whole)
+        return trajectory_of(self.model, self._lead_ins[row].followed_by(run))
 
     def _descended(self, runs: list[Run], rivals: list[Optimum]) -> list[Run]:
         """The runs, after a rough descent wherever that might take them below their rivals."""
@@ -195,7 +186,7 @@ class OptimumSearch:
     def _guided_runs(self, starts: Array) -> list[Run]:
         if self._guide is None:
             return self._baseline_runs(starts, np.full(len(starts), np.inf))
-        return rollout(self.model, feedback_law(self._guide.controls), starts, self.steps, keep_tape=True)
+        return rollout(self.model, guide_law(self.model, self._guide), starts, self.steps, keep_tape=True)
 
     def _baseline_runs(self, starts: Array, ceilings: Array) -> list[Run]:
         """From each start, the cheapest run of any baseline."""
@@ -229,11 +220,12 @@ class OptimumSearch:
                 model.around.memory.write(states[1:], controls)
             trackings.append(tracking(model, guide, Run(0, model.partition.part(states), controls)))
         z, gains, _ = map(np.array, zip(*trackings, strict=True))
+        split = guide.on_parts(model.partition)
 
         def law(k: int, runs: Array, y: Array, t: Array) -> Array:
             if k >= u.shape[1]:
-                return guide.controls(y, t)
-            errors = guide.basis.coordinates(y) - z[runs, k]
+                return split.controls(y, t)
+            errors = split.coordinates(y) - z[runs, k]
             return model.box.clip(u[runs, k] + (gains[runs, k] @ errors[:, :, None])[..., 0])
 
         return rollout(model, law, starts, self.steps)
@@ -273,4 +265,4 @@ class OptimumSearch:
         with plant.guard():
             costs = plant.system.cost(states, constants["no control"](states, t), t)
         regulator = regulator_baseline(plant, states[np.nan_to_num(costs, nan=np.inf).argmin()])
-        return [*constants.values(), *filter(None, [regulator])]
+        return [*constants.values(), *([self.model.of_whole_states(regulator)] if regulator else [])]

@@ -63,7 +63,8 @@ class _RecedingHorizon:
 
     def _best_control(self, state: Array, t: float) -> Array:
         model = FullModel(self._plant, TimeGrid(self.dt, start=t))
-        (guess,) = rollout(model, feedback_law(self._controller._controls), state[None], self._steps)
+        law = feedback_law(model.of_whole_states(self._controller._controls))
+        (guess,) = rollout(model, law, state[None], self._steps)
         if not guess.is_finite:
             raise blow_up("within the receding horizon", t + len(guess.u) * self.dt)
         end = self._controller._local_value(model.last_state(guess), t + self._steps * self.dt)

@@ -19,7 +19,7 @@ def trajectory_of(model: FullModel, run: Run, sent: Array | None = None) -> Traj
     only if the model does.
     """
     steps = model.grid.steps_to_stop - run.first
-    y = model.partition.whole(run.y[: steps + 1])
+    y = model.partition.whole(np.asarray(run.y[: steps + 1]))
     cost = np.append(0.0, np.cumsum(model.step_weights(run) * run.step_costs)[:steps])
     if model.terminal:
         cost[-1] += run.end_weight * model.terminal.values(y[-1:])[0]
@@ -68,8 +68,8 @@ def _limit_records(model: FullModel, excesses: Array) -> tuple[dict[str, Array],
     sides: dict[str, list[LimitSide]] = {}
     if model.plant.limits is None:
         return limits, sides
-    checks = model.checks
-    excesses = excesses * checks.unit
+    checks = model.all_checks
+    excesses = model.of_checks.whole(excesses) * checks.unit
     for number, name in enumerate(model.plant.limits.names):
         limits[name] = excesses[:, checks.limit == number].max(axis=1)
         signs = np.unique(checks.sign[checks.limit == number])

@@ -109,9 +109,13 @@ class DofOrder:
         """The matrix that takes a state to the local dofs, with zero at the fixed ones."""
         return self._orientation.back @ self._selection()
 
+    def own_entries(self) -> Array:
+        """The entries of a state whose dofs this rank owns."""
+        return np.flatnonzero((self._first <= self.dofs) & (self.dofs < self._first + self._owned))
+
     def from_local(self) -> scipy.sparse.csr_matrix:
         """The matrix that takes the local dofs to this rank's share of a state."""
-        rows = np.flatnonzero((self._first <= self.dofs) & (self.dofs < self._first + self._owned))
+        rows = self.own_entries()
         places = rows, self.dofs[rows] - self._first
         shape = self.size, len(self.entries)
         return scipy.sparse.csr_matrix((np.ones(len(rows)), places), shape) @ self._orientation.forward

@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
-from mpi4py import MPI
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, shared_errors, summed
 from dolfhjb.errors import DolfhjbError
 from dolfhjb.fem.sparse.preparation import with_unit_diagonal
-from dolfhjb.fem.sparse.split_matrix import petsc_matrix
+from dolfhjb.fem.sparse.split_matrix import serial_matrix
 
 from petsc4py import PETSc  # isort: skip
 
@@ -74,7 +73,7 @@ def _solver(matrix: Any, iterate: bool) -> tuple[Any, Array]:
     """For the matrix scaled to a diagonal of ones, and that scaling."""
     scaled, units = with_unit_diagonal(matrix)
     solver = PETSc.KSP().create(PETSc.COMM_SELF)
-    solver.setOperators(petsc_matrix(MPI.COMM_SELF, scaled))
+    solver.setOperators(serial_matrix(scaled))
     solver.setType("cg" if iterate else "preonly")
     solver.setTolerances(rtol=_ITERATION_TOLERANCE, atol=1e-300, max_it=100_000)
     solver.getPC().setType("icc" if iterate else "cholesky")

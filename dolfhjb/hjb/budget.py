@@ -16,6 +16,8 @@ class Budget(NamedTuple):
         The steps of the first optimal paths.
     first_runs : int
         The starts whose free runs give the first basis.
+    first_slack : float
+        The factor on the error of their steps. Any later basis outweighs them, so they may be rough.
     followed_paths : int
         The optimal paths that the full model follows, to enrich the basis.
     spare_snapshots : int
@@ -35,6 +37,7 @@ class Budget(NamedTuple):
 
     first_length: int
     first_runs: int
+    first_slack: float
     followed_paths: int
     spare_snapshots: int
     fresh_states: int
@@ -49,6 +52,7 @@ class Budget(NamedTuple):
             return Budget(
                 first_length=2 * tuning.FIRST_LENGTH,
                 first_runs=1,
+                first_slack=10.0,
                 followed_paths=4,
                 spare_snapshots=0,
                 fresh_states=2,
@@ -60,6 +64,7 @@ class Budget(NamedTuple):
         return Budget(
             first_length=tuning.FIRST_LENGTH,
             first_runs=4,
+            first_slack=1.0,
             followed_paths=32,
             spare_snapshots=100,
             fresh_states=8 if starts == 1 else 12,

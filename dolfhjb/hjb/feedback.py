@@ -1,10 +1,11 @@
 """A reduced law with the basis in which it lives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import Partition
 from dolfhjb.discrete.quadratic import Quadratic
 from dolfhjb.discrete.rollout import StateFeedback
 from dolfhjb.reduction.basis import Basis
@@ -26,6 +27,14 @@ class Feedback(NamedTuple):
     @property
     def origin(self) -> Array:
         return self.basis.origin
+
+    def on_parts(self, partition: Partition) -> "Feedback":
+        """The same law for the parts of split states. It is collective, and has no ``local_value``."""
+        basis: Any = self.basis.on_parts(partition)
+        return self._replace(basis=basis) if partition.is_split else self
+
+    def coordinates(self, y: Array) -> Array:
+        return self.basis.coordinates(y)
 
     def controls(self, y: Array, t: Array) -> Array:
         return self.law.controls(self.basis.coordinates(y), t)[0]

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,28 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.deadline import NEVER, Deadline
 from dolfhjb._support.parallel import SerialComm, batches
+from dolfhjb._support.partition import Partition
 from dolfhjb._support.progress import Progress
 from dolfhjb.discrete.actuated_step import ActuatedStep
 from dolfhjb.discrete.model import DiscreteModel, HeldStep
-from dolfhjb.discrete.rollout import Run, rollout
+from dolfhjb.discrete.rollout import Run, StateFeedback, rollout
 from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.actuators import Actuation
 from dolfhjb.dynamics.box import idle_control
+from dolfhjb.dynamics.limits import Rows
+from dolfhjb.dynamics.scales import NEGLIGIBLE
 from dolfhjb.models.plant import Plant, blow_up
 from dolfhjb.models.terminal import TerminalCost
 
-# Entries of float64 in the states of a batch of runs, over all ranks. Solves gain much from a batch.
+# The entries in the states of a batch of runs, over all ranks. Factors solve a batch faster than its rows
+# in turn. A Krylov method does not, so its batches need only hide the cost of calls in Python.
 _ENTRIES_AT_ONCE = 100_000_000
+_ITERATED_ENTRIES_AT_ONCE = 10_000_000
+# A run of a split model stores so many entries, but at least so many states. A longer one keeps checkpoints.
+_STORED_ENTRIES = 40_000_000
+_LEAST_STORED_STATES = 200
+# A state below this share of its start has decayed. A quadratic cost is then down to a hundredth.
+_DECAYED = 0.1
 
 
 class FullModel(DiscreteModel):
@@ -41,6 +52,10 @@ class FullModel(DiscreteModel):
     schedule: Callable[[Array, Array], Array] | None = None
     #: Whether nothing was sent before the grid's time zero, so that the later controls are still idle then.
     begins_idle = False
+    #: It multiplies the error that is allowed in a step, and so lets substeps be longer.
+    slack = 1.0
+    #: Whether the slack grows as a run decays.
+    is_rough = False
 
     def __init__(
         self,
@@ -52,27 +67,48 @@ class FullModel(DiscreteModel):
         actuation: Actuation | None = None,
         is_ahead: bool = False,
     ) -> None:
+        limits = plant.limits and plant.limits.on_parts(plant.system.partition)
         super().__init__(
             plant.problem,
             grid,
             plant.scales,
             plant.system.partition,
-            plant.limits,
+            limits,
             actuation,
             is_ahead=is_ahead,
         )
+        if limits:
+            self.around = self.around._replace(of_rows=limits.layout)
         self.plant = plant
         self.terminal = terminal
         self.deadline = deadline
         self._substeps = substeps
         #: The ranks that take each step together.
         self.step_comm = plant.comm if plant.system.collective else SerialComm()
+        if plant.system.collective:
+            self.most_states = max(_LEAST_STORED_STATES, _STORED_ENTRIES // plant.size)
 
     def varied(self, **attributes: Any) -> "FullModel":
         """A copy with other values of these attributes."""
         other = copy.copy(self)
         vars(other).update(attributes)
         return other
+
+    def rough(self) -> "FullModel":
+        """For runs that only give a cost or snapshots, and need not show whether a small motion grows.
+
+        Once such a run of a split model has decayed, its error counts against the size of its start. It then
+        takes longer substeps, and no longer follows each faint vibration.
+        """
+        return self.varied(is_rough=self.plant.system.collective)
+
+    def loosened(self, y: Array, starts: Array) -> "FullModel":
+        if not self.is_rough:
+            return self
+        units = self.plant.stepper.scales.state
+        sizes = self.partition.largest(np.abs(y) / units) + NEGLIGIBLE
+        floors = _DECAYED * self.partition.largest(np.abs(starts) / units)
+        return self.varied(slack=self.slack * max(1.0, float((floors / sizes).min())))
 
     def finer(self, substeps: int) -> "FullModel":
         return self.varied(_substeps=substeps)
@@ -81,7 +117,7 @@ class FullModel(DiscreteModel):
         if self.schedule is None:
             return super().step(y, u, t, length)
         step = ActuatedStep(self.advance, self.around, y, u, t + self.lead_time, length)
-        first = self.size - len(self.problem.parameters)
+        first = y.shape[1] - len(self.problem.parameters)
         named = slice(first, first + len(self.problem.parameters.names))
         step.end[:, named] = self.schedule(step.end[:, named], t + length)
         return step
@@ -112,8 +148,8 @@ class FullModel(DiscreteModel):
 
     def advance(self, y: Array, u: Array, t: Array, length: float) -> HeldStep:
         if self._substeps == 1:
-            return self.plant.step(y, u, t, length)
-        return _Substeps(self.plant, y, u, t, length / self._substeps, self._substeps)
+            return self.plant.step(y, u, t, length, self.slack)
+        return _Substeps(self, y, u, t, length / self._substeps, self._substeps)
 
     @contextmanager
     def watched(self, task: str) -> Iterator[Callable[[], None]]:
@@ -127,10 +163,40 @@ class FullModel(DiscreteModel):
 
     def split(self, count: int, length: int, work: Callable[[range], list[Any]]) -> list[Any]:
         """The results of ``work`` on ``count`` runs of about ``length`` steps, in batches. Collective."""
-        at_once = _ENTRIES_AT_ONCE / (length * self.size)
+        system = self.plant.system
+        is_iterated = system.collective and not system.has_constraints
+        at_once = (_ITERATED_ENTRIES_AT_ONCE if is_iterated else _ENTRIES_AT_ONCE) / (length * self.size)
         return self.plant.split(
             count, lambda mine: [one for part in batches(mine, at_once) for one in work(part)]
         )
+
+    @property
+    def limit_count(self) -> int:
+        return len(self.plant.limits.names) if self.plant.limits else 0
+
+    @cached_property
+    def all_check_rows(self) -> Array:
+        """``check_rows``, for all ranks together."""
+        assert self.plant.limits
+        return self.plant.limits.rows.in_step(len(self.actuation.pieces(self.dt)))
+
+    @cached_property
+    def all_checks(self) -> Rows:
+        """``checks``, for all ranks together."""
+        assert self.plant.limits
+        return self.plant.limits.rows.take(self.all_check_rows)
+
+    @cached_property
+    def of_checks(self) -> Partition:
+        """How the excesses of a step are split over the ranks."""
+        of_rows = self.around.of_rows
+        if of_rows.is_split:
+            return of_rows.of_some(self.all_check_rows)
+        return Partition(SerialComm(), len(self.check_rows))
+
+    def of_whole_states(self, controls: StateFeedback) -> StateFeedback:
+        """For the parts that a rollout gives its law, from a law that needs whole states."""
+        return lambda y, t: controls(self.partition.whole(y), t)
 
     def last_state(self, run: Run) -> Array:
         return self.partition.whole(run.y[-1])
@@ -157,12 +223,12 @@ class FullModel(DiscreteModel):
 class _Substeps:
     """Several steps of the plant under one control."""
 
-    def __init__(self, plant: Plant, y: Array, u: Array, t: Array, length: float, count: int) -> None:
-        self._decay = np.exp(-plant.problem.discount * length)
+    def __init__(self, model: FullModel, y: Array, u: Array, t: Array, length: float, count: int) -> None:
+        self._decay = np.exp(-model.problem.discount * length)
         self._cost = np.zeros(len(y))
         self.end = y
         for i in range(count):
-            step = plant.step(self.end, u, t + i * length, length)
+            step = model.plant.step(self.end, u, t + i * length, length, model.slack)
             self._cost += self._decay**i * step.cost()
             self.end = step.end
 

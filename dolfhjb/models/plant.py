@@ -12,6 +12,7 @@ from dolfhjb._support.parallel import split_work
 from dolfhjb.discrete.stepping import Schemes, Step, Stepper
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.limits import Limits
+from dolfhjb.dynamics.scales import Scales
 from dolfhjb.dynamics.system import Points, System
 from dolfhjb.errors import BlowUpError, InputError
 from dolfhjb.models.base import USER_METHODS, ControlledModel, overrides, problem_of
@@ -30,24 +31,27 @@ class Plant:
     limits: Limits | None = None  # the default is for the pickles of earlier releases
 
     def __init__(
-        self, model: ControlledModel, system: System, stepper: Stepper, limits: Limits | None
+        self, model: ControlledModel, system: System, scales: Scales, schemes: Schemes, limits: Limits | None
     ) -> None:
         self.limits = limits
-        self.model, self.system, self.stepper = model, system, stepper
+        self.model = model
+        self.system = system
+        self.stepper = Stepper(schemes.dynamics, scales, schemes=schemes)
         self.problem, self.comm, self.size = system.problem, system.comm, system.size
         self.guard = system.guard
-        self.scales, self.has_own_step = stepper.scales, overrides(model, "step")
+        self.scales, self.has_own_step = scales, overrides(model, "step")
 
-    def step(self, y: Array, u: Array, t: Array, dt: float) -> Step | OwnStep:
+    def step(self, y: Array, u: Array, t: Array, dt: float, slack: float = 1.0) -> Step | OwnStep:
+        """From this rank's parts of the states. ``slack`` multiplies the error that is allowed."""
         if not self.has_own_step:
-            return self.stepper.step(y, u, t, dt)
+            return self.stepper.step(y, u, t, dt, slack)
         assert isinstance(self.system, ArraySystem)
         return OwnStep(self.system, Points(y, u, t), dt)
 
     def advance(self, y: Array, u: Array, t: Array, dt: float) -> tuple[Array, Array]:
-        """The states after ``dt`` and the cost of getting there, discounted to ``t``. NaN marks a blow-up."""
-        step = self.step(y, u, t, dt)
-        return step.end, step.cost()
+        """The whole states after ``dt``, and the cost, discounted to ``t``. NaN marks a blow-up."""
+        step = self.step(self.system.partition.part(y), u, t, dt)
+        return self.system.partition.whole(step.end), step.cost()
 
     def try_step(self, starts: Array, dt: float) -> None:
         """Name a mistake in the user's own ``step`` before any long work. Collective."""
@@ -102,20 +106,22 @@ def plant_of(
     else:
         # Kept on the model, so that many short simulations pay for its factorisations once.
         if vars(model).get("_schemes", (None,))[0] is not system:
-            vars(model)["_schemes"] = system, Schemes(with_parameters(system, problem))
-        schemes = vars(model)["_schemes"][1]
-        system = schemes.dynamics
+            parametric = with_parameters(system, problem)
+            vars(model)["_schemes"] = system, parametric, Schemes(parametric.for_stepping())
+        _, system, schemes = vars(model)["_schemes"]
     with system.guard():
         starts = system.consistent(starts)
         if system.follows_starts:  # a flow's convection is stiff, and absent from the slope at zero
-            middle = Points(starts.mean(axis=0)[None], idle_control(problem.controls)[None], np.zeros(1))
-            schemes = Schemes(system.for_stepping(), middle)
+            middle = system.partition.part(starts.mean(axis=0)[None])
+            schemes = Schemes(
+                schemes.dynamics, Points(middle, idle_control(problem.controls)[None], np.zeros(1))
+            )
         points = try_starts(type(model).__name__, system, name, starts, horizon)
         scales = measure_scales(system, starts, dt)
         if isinstance(system, ArraySystem):  # finite element models check their own forms
             try_nearby(type(model).__name__, system, points, horizon)
     limits = limits_of(model, system, starts, scales, horizon)
-    return Plant(model, system, Stepper(schemes.dynamics, scales, schemes=schemes), limits), starts
+    return Plant(model, system, scales, schemes, limits), starts
 
 
 def blow_up(where: str, time: float) -> BlowUpError:

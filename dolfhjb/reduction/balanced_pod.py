@@ -39,7 +39,9 @@ def balanced_basis(
 
     Empty if no state changes the cost.
     """
-    left, values, right = np.linalg.svd(partition.products(costates, states), full_matrices=False)
+    # The signs of singular vectors may differ between machines, so all ranks take those of the first.
+    hankel = partition.products(costates, states)
+    left, values, right = partition.comm.bcast(np.linalg.svd(hankel, full_matrices=False))
     rank = min(int(np.sum(values > max(1e-12 * values[0], 1e-4 * tolerance))), MAX_SIZE, len(origin))
     needed = min(vectors_needed(left * np.sqrt(values), right.T * np.sqrt(values), tolerance), rank)
     kept = min(needed + _SPARE, rank)

@@ -14,6 +14,18 @@ MAX_SIZE = DENSE_LIMIT  # so that a reduced model's linear part is always steppe
 KINDS = BALANCED, ENERGY, GALERKIN, WHOLE = "balanced", "energy", "Galerkin", "whole"
 
 
+class SplitBasis(NamedTuple):
+    """This rank's parts of a basis's duals and origin, which give the coordinates of split states."""
+
+    duals: Array
+    origin: Array
+    partition: Partition
+
+    def coordinates(self, parts: Array) -> Array:
+        """Collective."""
+        return self.partition.products(parts - self.origin, self.duals)
+
+
 class Basis(NamedTuple):
     """y = origin + z @ vectors, and z = (y - origin) @ duals.T, where vectors @ duals.T is the identity.
 
@@ -33,9 +45,8 @@ class Basis(NamedTuple):
     def coordinates(self, y: Array) -> Array:
         return (y - self.origin) @ self.duals.T
 
-    def coordinates_of_parts(self, partition: Partition, parts: Array) -> Array:
-        """Collective."""
-        return partition.products(parts - self.origin[partition.own], self.duals[:, partition.own])
+    def on_parts(self, partition: Partition) -> "SplitBasis":
+        return SplitBasis(partition.part(self.duals), partition.part(self.origin), partition)
 
     def states(self, z: Array) -> Array:
         return self.origin + z @ self.vectors

@@ -40,7 +40,10 @@ def pod_basis(
     product: SplitProduct, snapshots: Array, origin: Array, tolerance: float, kind: str, most: int
 ) -> Basis:
     """By the method of snapshots (Sirovich, 1987)."""
-    values, mixes = (part[..., ::-1] for part in np.linalg.eigh(product.gram(snapshots)))
+    # The signs of eigenvectors may differ between machines, so all ranks take those of the first.
+    values, mixes = product.partition.comm.bcast(np.linalg.eigh(product.gram(snapshots)))
+    values = values[::-1]
+    mixes = mixes[:, ::-1]
     factor = mixes * np.sqrt(values.clip(0))
     size = min(vectors_needed(factor, factor, tolerance), int(np.sum(values > 1e-13 * values[0])), most)
     vectors = (mixes[:, :size] / np.sqrt(values[:size])).T @ snapshots

@@ -97,9 +97,8 @@ class Reducer:
                 return build(runs, earlier, origin)
             fixed = at_fixed_parameters(runs, origin, count, self._partition)
             basis = build(fixed, earlier and without_parameters(earlier, count), origin)
-            size = max(
-                np.abs(basis.coordinates_of_parts(self._partition, run.points.y)).max() for run in fixed
-            )
+            split = basis.on_parts(self._partition)
+            size = max(np.abs(split.coordinates(run.points.y)).max() for run in fixed)
             return with_parameter_vectors(basis, self._scales.state[-count:], size or 1.0)
 
         def build(runs: list[Snapshots], earlier: Basis | None, origin: Array) -> Basis:
@@ -119,7 +118,8 @@ class Reducer:
                 return Basis(size, duals / (size @ duals.T), origin, np.zeros(1), kind)
             return basis
 
-        return self._decided(with_parameters)
+        # The ranks of a split model build the basis together, from small matrices that are alike on all.
+        return with_parameters() if self._system.collective else on_root(self._system.comm, with_parameters)
 
     def unit_costates(self, kind: str, origin: Array, runs: list[Snapshots], costates: Array) -> Array:
         """Parts of costates, scaled so that each counts the same in a basis of this kind."""

@@ -5,6 +5,7 @@ through a sparse matrix, and a reduced one, whose few elements read it through a
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +17,8 @@ from dolfhjb.kernels.library import kernels
 from dolfhjb.systems.products import multiplier
 
 _ENTRIES_PER_CHUNK = 100_000  # keeps a chunk's temporaries in cache
-_ENTRIES_PER_BLOCK = 4_000_000  # bounds the memory of assembling a matrix
+_MANY = 1000  # elements, from which a loop over them takes longer than the Python around it
+_ENTRIES_PER_BLOCK = 500_000  # bounds the memory of assembling a matrix
 
 
 class Integrand(Protocol):
@@ -80,6 +82,9 @@ class ElementSum:
         return self.integrand.is_autonomous
 
     def value(self, w: Array, t: Array) -> Array:
+        if direct := self._direct:
+            return direct.value(w, t)
+
         def part(w: Array, t: Array) -> Array:
             return self._write(self.integrand.value(self.inputs(w), t).reshape(len(w), self.test.shape[0]))
 
@@ -93,6 +98,8 @@ class ElementSum:
 
     def pullback(self, w: Array, t: Array, weights: Array) -> Array:
         """The derivative of ``weights . value``."""
+        if (direct := self._direct) and direct.has_pullback:
+            return direct.pullback(w, t, weights)
 
         def part(w: Array, t: Array, weights: Array) -> Array:
             local = self.integrand.pullback(self.inputs(w), t, self._outputs(weights))
@@ -143,6 +150,11 @@ class ElementSum:
         shift = None if self.shift is None else self.shift[elements]
         return ElementSum(self.integrand.take(elements), trial, test, self.centres[elements], shift)
 
+    def restricted(self, inputs: Array, outputs: Array | None) -> "ElementSum":
+        """The same sum, from and to vectors that hold only these entries. None keeps all outputs."""
+        test = self.test if outputs is None else self.test[:, outputs]
+        return ElementSum(self.integrand, self.trial[:, inputs], test, self.centres, self.shift)
+
     def weighted(self, weights: Array) -> "ElementSum":
         test = scipy.sparse.diags(np.repeat(weights, self.integrand.outputs)) @ self.test
         return ElementSum(self.integrand, self.trial, test, self.centres, self.shift)
@@ -162,6 +174,15 @@ class ElementSum:
         return ElementSum(
             self.integrand.gathered(comm), trial, test, np.vstack(comm.allgather(self.centres)), shift
         )
+
+    @cached_property
+    def _direct(self) -> Any:
+        """The integrand's own way to take a full sum, if it has one."""
+        assembler = getattr(self.integrand, "assembler", None)
+        is_full = (
+            self.shift is None and scipy.sparse.issparse(self.trial) and scipy.sparse.issparse(self.test)
+        )
+        return assembler(self.trial, self.test) if assembler and is_full and self.count >= _MANY else None
 
     def _outputs(self, weights: Array) -> Array:
         return self._read_test(weights).reshape(len(weights), self.count, self.integrand.outputs)

@@ -1,27 +1,42 @@
 """The stiff part W of a finite element model, and solves with M - shift W."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.dynamics.scales import balanced
 from dolfhjb.dynamics.system import LinearPart
-from dolfhjb.fem.dof_order import DofOrder
-from dolfhjb.fem.sparse.petsc_solver import PetscSolver
-from dolfhjb.fem.sparse.split_matrix import whole
+from dolfhjb.fem.sparse.methods import methods_for
+from dolfhjb.fem.sparse.petsc_solver import PREFIX, PetscSolver
+from dolfhjb.fem.sparse.split_matrix import Sparse, SplitMatrix, petsc_matrix
 from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.products import multiplier
 
+# A step solves for its increment. This keeps the results on any number of ranks within about 1e-6.
+_STEP_TOLERANCE = 1e-5
+# With a dense product in each iteration, it is enough to leave about 1% of the error of time stepping.
+_FRACTIONAL_TOLERANCE = 1e-3
+_MASS_TOLERANCE = 1e-12
+
 
 class DenseLinearPart(LinearPart):
-    def __init__(self, mass: Array, matrix: Array) -> None:
-        self._mass, self._matrix = mass, matrix
+    """Every rank holds both matrices whole. With a ``partition`` it takes parts, and is collective."""
+
+    def __init__(self, mass: Array, matrix: Array, partition: Partition = UNSPLIT) -> None:
+        self._mass = mass
+        self._matrix = matrix
+        self._partition = partition
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
-        return rows @ (self._matrix if transpose else self._matrix.T)
+        matrix = self._matrix if transpose else self._matrix.T
+        return self._partition.part(self._partition.whole(rows) @ matrix)
+
+    def is_symmetric(self, size: int) -> bool:
+        return bool(np.abs(self._matrix - self._matrix.T).max() <= 1e-6 * np.abs(self._matrix).max())
 
     def solver(self, shift: float) -> Callable[[Array, bool], Array]:
         # Pivoting must not see the units of the fields, nor the factors of their equations.
@@ -29,33 +44,101 @@ class DenseLinearPart(LinearPart):
         scaled, units = balanced((self._mass - shift * self._matrix) / masses[:, None])
         inverse = units[:, None] * np.linalg.inv(scaled) / (units * masses)
         products = cache(lambda transpose: multiplier(inverse if transpose else inverse.T))
-        return lambda rows, transpose: products(transpose)(rows)
+        partition = self._partition
+        return lambda rows, transpose: partition.part(products(transpose)(partition.whole(rows)))
 
 
 class PetscLinearPart(LinearPart):
-    """W is a sparse matrix, less the fractional operator if there is one. Collective."""
+    """For the parts of split vectors. W is a sparse matrix, less any fractional operator. Collective.
+
+    Parameters
+    ----------
+    mass, matrix : sparse matrices
+        This rank's rows of M, and of the sparse part of W.
+    dimension : int
+        That of the mesh.
+    """
 
     def __init__(
         self,
-        order: DofOrder,
-        mass: Any,
-        matrix: Any,
-        fractional: FractionalOperator | None,
+        partition: Partition,
+        mass: Sparse,
+        matrix: Sparse,
+        dimension: int,
+        fractional: FractionalOperator | None = None,
     ) -> None:
-        self._mesh, self._mass, self._matrix, self._fractional = order.space.mesh, mass, matrix, fractional
+        self._partition = partition
+        self._mass = mass
+        self._matrix = matrix
+        self._dimension = dimension
+        self._fractional = fractional
+        self._split = SplitMatrix(partition, partition, matrix)
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
-        product = rows @ self._matrix if transpose else (self._matrix @ rows.T).T
-        return product if self._fractional is None else product - self._fractional.apply(rows)
+        product = self._split.times(rows, transpose)
+        if self._fractional is not None:
+            product -= self._partition.mapped(self._fractional.apply, rows)
+        return product
+
+    def is_symmetric(self, size: int) -> bool:
+        return self._asymmetry <= 1e-6
 
     def solver(self, shift: float) -> Callable[[Array, bool], Array]:
-        mass, sparse = self._mass, whole(self._mass) - shift * whole(self._matrix)
-        if self._fractional is None:
-            return PetscSolver(self._mesh, sparse).solve
+        partition = self._partition
+        sparse = self._mass - shift * self._matrix
+        fractional = self._fractional if shift else None
+        if fractional:
+            sparse = sparse + shift * fractional.sparse_likeness(shift)[partition.own]
+        matrix = petsc_matrix(partition, partition, sparse)
+        units = _scale_to_unit_diagonal(matrix)
+        is_symmetric = not shift or self._asymmetry <= 1e-13
+        methods = methods_for(partition.size, self._dimension, is_symmetric, partition.comm.size)
+        if not shift:
+            solver = PetscSolver(partition, matrix, methods, _MASS_TOLERANCE, prefix=PREFIX + "mass_")
+        elif fractional:
+            mass = SplitMatrix(partition, partition, self._mass)
 
-        def product(rows: Array, transpose: bool) -> Array:
-            return (mass @ rows.T).T - shift * self.apply(rows, transpose)
+            def product(rows: Array, transpose: bool) -> Array:
+                return units * (mass.times(units * rows) - shift * self.apply(units * rows, transpose))
 
-        return PetscSolver(
-            self._mesh, sparse + shift * self._fractional.sparse_likeness(shift), product
-        ).solve
+            # Each iteration takes a dense product, which is worth exact factors of the likeness.
+            factors = [method for method in methods if method.options["ksp_type"] == "preonly"]
+            solver = PetscSolver(partition, matrix, factors, _FRACTIONAL_TOLERANCE, product=product)
+        else:
+            solver = PetscSolver(partition, matrix, methods, _STEP_TOLERANCE)
+        return lambda rows, transpose: units * solver.solve(units * rows, transpose and not is_symmetric)
+
+    @cached_property
+    def _asymmetry(self) -> float:
+        partition = self._partition
+        row = np.cos(2.4 * partition.entries**2.0 % 1e3)[None]
+        product = self.apply(row)
+        difference = partition.largest(np.abs(product - self.apply(row, True)))[0]
+        return float(difference and difference / partition.largest(np.abs(product))[0])
+
+
+class GatheredPart(LinearPart):
+    """A linear part of split vectors, for whole ones. Collective."""
+
+    def __init__(self, partition: Partition, part: LinearPart) -> None:
+        self._partition = partition
+        self._part = part
+
+    def apply(self, rows: Array, transpose: bool = False) -> Array:
+        return self._partition.whole(self._part.apply(self._partition.part(rows), transpose))
+
+    def is_symmetric(self, size: int) -> bool:
+        return self._part.is_symmetric(size)
+
+    def solver(self, shift: float) -> Callable[[Array, bool], Array]:
+        solve = self._part.solver(shift)
+        return lambda rows, transpose: self._partition.whole(solve(self._partition.part(rows), transpose))
+
+
+def _scale_to_unit_diagonal(matrix: Any) -> Array:
+    """Make it D A D, and return this rank's part of D. Tolerances and pivots then ignore the user's units."""
+    units = matrix.getDiagonal()
+    diagonal = np.abs(units.array_r)
+    units.array_w[:] = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
+    matrix.diagonalScale(units, units)
+    return units.array_r.copy()

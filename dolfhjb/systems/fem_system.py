@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from dolfhjb._support.parallel import SerialComm, shared_errors, summed
 from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, SparseMatrices, System
 from dolfhjb.fem.dof_order import DofOrder
-from dolfhjb.fem.sparse.split_matrix import SplitMatrix, whole
+from dolfhjb.fem.sparse.split_matrix import SummedMatrix, own_rows_of, share_of, whole
 from dolfhjb.systems.element_sum import ElementSum
-from dolfhjb.systems.fem_linear_part import DenseLinearPart, PetscLinearPart
+from dolfhjb.systems.fem_linear_part import DenseLinearPart, GatheredPart, PetscLinearPart
 from dolfhjb.systems.fractional_operator import FractionalOperator
-from dolfhjb.systems.products import multiplier, transposed_multiplier
+from dolfhjb.systems.products import multiplier
 from dolfhjb.systems.semilinear import Semilinear, Terms
+from dolfhjb.systems.split_system import SplitSystem
 
 # Up to this many unknowns, every rank holds the whole model, and solves with dense matrices.
 WHOLE_LIMIT = 1024
@@ -37,9 +39,14 @@ def _is_affine(cost: Terms) -> bool:
 class FiniteElementSystem(Semilinear, System):
     """M y' = force - fractional y.
 
-    Each rank passes whole sparse matrices, and the sums over its own elements. A small model is then made
-    whole on every rank. In a large one, the matrices, the sums, the fractional operator and the solves are
-    split.
+    Its methods take whole vectors. Each rank passes whole sparse matrices, and the sums over its elements.
+    A small model is then made whole on every rank. In a large one, each rank keeps its share of the matrices
+    and of the sums, and the time steps are those of a ``SplitSystem``.
+
+    Attributes
+    ----------
+    by_cells : Partition
+        It gives each entry of a state to the rank that owns its dof.
     """
 
     def __init__(
@@ -56,13 +63,18 @@ class FiniteElementSystem(Semilinear, System):
         self._order = order
         self.fields = tuple(np.flatnonzero(order.components == i) for i in np.unique(order.components))
         self.sharing = self.comm if self.collective else SerialComm()
-        self.partition = Partition(self.sharing, order.size)
-        self.mass_matrix, self._mass_diagonal = self._stored(mass), mass.diagonal()
+        self.by_cells = Partition(self.comm, order.size, order.own_entries())
+        self.partition = self.by_cells if self.collective else Partition(self.sharing, order.size)
+        self.own_mass_rows = mass[self.by_cells.own] if self.by_cells.is_split else mass
+        self.mass_matrix = self._stored(mass)
+        self._mass_diagonal = mass.diagonal()
         self._times_mass = multiplier(self.mass_matrix)
         if fractional is not None and (load := fractional.exterior_load).any():
             force = force.with_data(lambda row: row - load)
         self.has_affine_cost = _is_affine(cost)
-        force, cost = self._held(force), self._held(cost)
+        self._own_sums = force.sums, cost.sums
+        force = self._held(force)
+        cost = self._held(cost)
         if fractional is not None and not self.collective:
             with shared_errors(self.comm):
                 require_memory(
@@ -75,7 +87,8 @@ class FiniteElementSystem(Semilinear, System):
             fractional.matrix = fractional.dense()
         self.fractional = fractional
         super().__init__(problem, force, cost)
-        self._times_force_transposed = transposed_multiplier(force.matrix)
+        # A Jacobian at zero may be far off, and checking it then takes a third force in each step.
+        self.follows_starts = self.collective and not self.affine
         self._mass_solver: Any = None
         self._usual_linear_part: LinearPart | None = None
 
@@ -83,6 +96,8 @@ class FiniteElementSystem(Semilinear, System):
         other = copy.copy(self)
         Semilinear.__init__(other, self.problem, self.force_terms, self._held(cost))
         other.has_affine_cost = _is_affine(cost)
+        other._own_sums = self._own_sums[0], cost.sums
+        vars(other).pop("on_parts", None)
         return other
 
     def force(self, y: Array, u: Array, t: Array) -> Array:
@@ -92,14 +107,26 @@ class FiniteElementSystem(Semilinear, System):
         return force
 
     def force_pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
-        pullback = self._times_force_transposed(weights)
-        if self.force_terms.sums:
-            pullback += self._total("pullback", self.force_terms.sums, np.hstack((y, u)), t, weights)
+        pullback = super().force_pullback(y, u, t, weights)
         if self.fractional is not None:
             pullback[:, : self.size] -= self.fractional.apply(weights)
         return pullback
 
+    def for_stepping(self) -> System:
+        return self.on_parts if self.collective else self
+
+    @cached_property
+    def on_parts(self) -> SplitSystem:
+        """Collective."""
+        force, cost = self._own_sums
+        return SplitSystem(self, replace(self.force_terms, sums=force), replace(self.cost_terms, sums=cost))
+
     def linear_part(self, at: Points | None = None) -> LinearPart:
+        part = self.linear_part_on_parts(at)
+        return GatheredPart(self.partition, part) if self.collective else part
+
+    def linear_part_on_parts(self, at: Points | None) -> LinearPart:
+        """For vectors that are split by ``partition``. The state of ``at`` has the length of a whole one."""
         if at is not None and not self.affine:
             return self._linear_part(at)
         if self._usual_linear_part is None:
@@ -116,31 +143,30 @@ class FiniteElementSystem(Semilinear, System):
 
     def solve_mass(self, rows: Array) -> Array:
         if self._mass_solver is None:
-            zero = scipy.sparse.csr_matrix(self.mass_matrix.shape)
-            part = PetscLinearPart(self._order, self.mass_matrix, zero, None) if self.collective else None
-            self._mass_solver = (part or DenseLinearPart(self.mass_matrix.toarray(), zero.toarray())).solver(
-                0.0
-            )
+            self._mass_solver = self._without_force().solver(0.0)
         return self._mass_solver(rows, False)
 
+    def _without_force(self) -> LinearPart:
+        if not self.collective:
+            return DenseLinearPart(self.mass_matrix.toarray(), np.zeros(self.mass_matrix.shape))
+        zero = scipy.sparse.csr_matrix(self.own_mass_rows.shape)
+        part = PetscLinearPart(self.partition, self.own_mass_rows, zero, self._order.space.mesh.topology.dim)
+        return GatheredPart(self.partition, part)
+
     def _stored(self, matrix: Any) -> Any:
-        return matrix if self.sharing.size == 1 else SplitMatrix(self.sharing, matrix)
+        return (
+            SummedMatrix(self.comm, share_of(self.partition, matrix)) if self.partition.is_split else matrix
+        )
 
     def _held(self, terms: Terms) -> Terms:
         """As this rank keeps them."""
         if self.collective:
             return replace(terms, matrix=self._stored(terms.matrix))
-        return replace(terms, sums=[part.gathered(self.comm) for part in terms.sums], shared_data=None)
-
-    def _quadratic_form(self, w: Array) -> Array:
-        matrix = self.cost_terms.matrix
-        return matrix.quadratic_form(w) if isinstance(matrix, SplitMatrix) else super()._quadratic_form(w)
+        return replace(terms, sums=[part.gathered(self.comm) for part in terms.sums])
 
     def _data(self, terms: Terms, t: Array) -> Array:
         if not (self.collective and terms.data.varies):
             return terms.data(t)
-        if terms.shared_data:
-            return terms.shared_data(t)
         with shared_errors(self.comm):  # a new time calls the user's source or target
             return terms.data(t)
 
@@ -155,18 +181,23 @@ class FiniteElementSystem(Semilinear, System):
 
     def sparse_jacobian(self, at: Points) -> Any:
         """The force's derivative by the state, but for a fractional term that is kept apart."""
-        nonlinear = scipy.sparse.csr_matrix(self.force_terms.matrix.shape)
+        return summed(self.sharing, self._jacobian_share(at))
+
+    def _jacobian_share(self, at: Points) -> scipy.sparse.csr_matrix:
+        total = share_of(self.partition, self.force_terms.matrix)
         if self.force_terms.sums:
-            with np.errstate(all="ignore"):
-                nonlinear = self._total("jacobian_matrix", self.force_terms.sums, np.hstack(at[:2]), at.t)
+            with shared_errors(self.sharing), np.errstate(all="ignore"):
+                nonlinear = super()._total("jacobian_matrix", self.force_terms.sums, np.hstack(at[:2]), at.t)
             nonlinear.data[~np.isfinite(nonlinear.data)] = 0.0  # any W is consistent
-        return scipy.sparse.csr_matrix((nonlinear + whole(self.force_terms.matrix))[: self.size].T)
+            total = total + nonlinear
+        return scipy.sparse.csr_matrix(total[: self.size].T)
 
     def _linear_part(self, at: Points) -> LinearPart:
-        jacobian = self.sparse_jacobian(at)
+        if not self.collective:
+            return DenseLinearPart(self.mass_matrix.toarray(), self.sparse_jacobian(at).toarray())
         if self.fractional is not None and self.fractional.matrix is not None:
-            mass = whole(self.mass_matrix).toarray()
-            return DenseLinearPart(mass, jacobian.toarray() - self.fractional.matrix)
-        if self.collective:
-            return PetscLinearPart(self._order, self.mass_matrix, self._stored(jacobian), self.fractional)
-        return DenseLinearPart(self.mass_matrix.toarray(), jacobian.toarray())
+            matrix = self.sparse_jacobian(at).toarray() - self.fractional.matrix
+            return DenseLinearPart(whole(self.mass_matrix).toarray(), matrix, self.partition)
+        rows = own_rows_of(self.partition, self._jacobian_share(at))
+        dimension = self._order.space.mesh.topology.dim
+        return PetscLinearPart(self.partition, self.own_mass_rows, rows, dimension, self.fractional)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.parallel import Comm, SerialComm, shared_errors, summed
+from dolfhjb._support.parallel import summed
 from dolfhjb.errors import InputError
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.forms.diagnosis import compiling
@@ -43,9 +43,8 @@ def assemble_terms(name: str, form: Any, order: DofOrder, symbols: Symbols) -> T
     _require_finite(name, matrix.data)
     # A reduced model asks for new times on one rank alone.
     gathered = [with_gradient(term) if is_cost else term for term in plain_timed]
-    data = _data_in_time(SerialComm(), name, steady, gathered, origin)
-    shared = _data_in_time(comm, name, steady, timed, origin) if timed and comm.size > 1 else None
-    return Terms(matrix[:, :width] if is_cost else matrix, data, nonlinear, shared, plain_timed)
+    data = _data_in_time(name, steady, gathered, origin)
+    return Terms(matrix[:, :width] if is_cost else matrix, data, nonlinear, timed, plain_timed)
 
 
 def _compiled(name: str, form: Any, order: DofOrder, symbols: Symbols) -> list[tuple[bool, bool, ElementSum]]:
@@ -58,11 +57,9 @@ def _compiled(name: str, form: Any, order: DofOrder, symbols: Symbols) -> list[t
     return result
 
 
-def _data_in_time(comm: Comm, name: str, steady: Array, timed: list[ElementSum], origin: Array) -> TimeTable:
+def _data_in_time(name: str, steady: Array, timed: list[ElementSum], origin: Array) -> TimeTable:
     def evaluate(t: float) -> Array:
-        with shared_errors(comm):
-            own = sum(term.value(origin, np.array([t]))[0] for term in timed)
-        values = steady + summed(comm, own)
+        values = steady + sum(term.value(origin, np.array([t]))[0] for term in timed)
         _require_finite(f"{name} at t = {t:g}", values)
         return values
 

@@ -4,6 +4,7 @@ A finite element model is assembled with its parameters as further controls. An 
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.partition import Partition
+from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.parameters import NO_PARAMETERS, Parameters
 from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, SparseMatrices, System
@@ -43,10 +44,13 @@ class ParametricSystem(System):
         self.has_constraints, self.follows_starts = assembled.has_constraints, assembled.follows_starts
         self.fields = (*(assembled.fields or ()), *np.arange(self._d, self.size)[:, None])
         self.has_gradient, self.has_jacobian = True, False
+        if assembled.layout is not UNSPLIT:
+            self.layout = assembled.layout.with_tail(len(problem.parameters))
+            self._d = len(assembled.layout.entries)
 
     @cached_property
     def partition(self) -> Partition:
-        return Partition(self.assembled.partition.comm, self.size)
+        return self.assembled.partition.with_tail(len(self.problem.parameters))
 
     def regrouped(self, y: Array, u: Array, t: Array) -> Points:
         """As the assembled system takes them."""
@@ -70,6 +74,9 @@ class ParametricSystem(System):
 
     def for_stepping(self) -> System:
         return ParametricSystem(self.assembled.for_stepping(), self.problem)
+
+    def guard(self) -> AbstractContextManager[None]:
+        return self.assembled.guard()
 
     def without_parameters(self) -> System:
         return self.assembled
@@ -101,7 +108,7 @@ class ParametricSystem(System):
         return _on_first(self._d, self.assembled.consistent, y)
 
     def mass_diagonal(self) -> Array:
-        return np.append(self.assembled.mass_diagonal(), np.ones(self.size - self._d))
+        return np.append(self.assembled.mass_diagonal(), np.ones(len(self.problem.parameters)))
 
     def gram_diagonal(self) -> Array:
         return np.append(self.assembled.gram_diagonal(), np.ones(self.size - self._d))

@@ -10,12 +10,14 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.kernels.library import kernels
 
 _FEW_ROWS, _LARGE = 6, 100_000  # for these, BLAS takes longer to pack the matrix than to multiply
+_CACHED = 1_100_000  # entries. A larger dense matrix is read from memory, and no faster than a sparse one
 
 
 def multiplier(matrix: Any) -> Callable[[Array], Array]:
     """``rows @ matrix``."""
     if scipy.sparse.issparse(matrix):
-        if matrix.shape[0] * matrix.shape[1] > 40 * matrix.nnz + 30_000:
+        entries = matrix.shape[0] * matrix.shape[1]
+        if entries > (40 if entries < _CACHED else 3) * matrix.nnz + 30_000:
             transposed = matrix.T
             return lambda rows: sparse_products(transposed, rows)
         matrix = matrix.toarray()

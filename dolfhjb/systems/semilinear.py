@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.system import ControlSetting, Dynamics
+from dolfhjb.dynamics.system import ControlSetting
 from dolfhjb.systems.element_sum import ElementSum
-from dolfhjb.systems.products import multiplier
+from dolfhjb.systems.products import multiplier, transposed_multiplier
 from dolfhjb.systems.time_table import TimeTable
 
 
@@ -20,17 +21,18 @@ class Terms:
     matrix: Any
     data: TimeTable
     sums: list[ElementSum] = field(default_factory=list)
-    #: The same data, found by all ranks together, if that is faster.
-    shared_data: TimeTable | None = None
+    #: The sums over this rank's elements that give the data their dependence on time, if those are known.
+    own_timed: list[ElementSum] | None = None
     #: The full sums from which the data take their dependence on time. None if those are not known.
     timed: list[ElementSum] | None = None
 
     def with_data(self, change: Callable[[Array], Array]) -> "Terms":
-        shared = self.shared_data and self.shared_data.mapped(change)
-        return replace(self, data=self.data.mapped(change), shared_data=shared)
+        return replace(self, data=self.data.mapped(change))
 
 
-class Semilinear(Dynamics):
+class Semilinear:
+    """The force and the cost of two ``Terms``."""
+
     def __init__(self, problem: ControlSetting, force: Terms, cost: Terms) -> None:
         self.problem, self.size = problem, force.matrix.shape[1]
         self.force_terms, self.cost_terms, self.affine = force, cost, not force.sums
@@ -47,7 +49,11 @@ class Semilinear(Dynamics):
 
     def cost(self, y: Array, u: Array, t: Array) -> Array:
         w, data = np.concatenate((y, u), axis=1), self._data(self.cost_terms, t)
-        cost = self._quadratic_form(w) / 2 + np.einsum("...i,...i", data[..., :-1], w) + data[..., -1]
+        cost = (
+            np.einsum("ni,ni->n", self._times_hessian(w), w) / 2
+            + np.einsum("...i,...i", data[..., :-1], w)
+            + data[..., -1]
+        )
         if self.cost_terms.sums:
             cost += self._total("value", self.cost_terms.sums, w, t)[:, 0]
         return cost
@@ -59,8 +65,16 @@ class Semilinear(Dynamics):
             gradient += self._total("pullback", self.cost_terms.sums, w, t, np.ones((len(w), 1)))
         return gradient
 
-    def _quadratic_form(self, w: Array) -> Array:
-        return np.einsum("ni,ni->n", self._times_hessian(w), w)
+    def force_pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
+        """The derivative of ``weights . force`` by (y, u), of shape (n, d + m)."""
+        pullback = self._times_force_transposed(weights)
+        if self.force_terms.sums:
+            pullback += self._total("pullback", self.force_terms.sums, np.hstack((y, u)), t, weights)
+        return pullback
+
+    @cached_property
+    def _times_force_transposed(self) -> Callable[[Array], Array]:
+        return transposed_multiplier(self.force_terms.matrix)
 
     def _data(self, terms: Terms, t: Array) -> Array:
         return terms.data(t)

@@ -63,11 +63,13 @@ def _trial_runs(model: FullModel, guide: Guide, searches: list[Search]) -> list[
     for i, search in enumerate(searches):
         offsets[i, : lengths[i]], gains[i, : lengths[i]] = search.trial_law()
 
+    split = guide.on_parts(model.partition)
+
     def law(k: int, runs: Array, y: Array, t: Array) -> Array:
-        z = (y - guide.origin) @ guide.projection.T
+        z = split.coordinates(y)
         return model.box.clip(offsets[runs, k] + (gains[runs, k] @ z[:, :, None])[..., 0])
 
     starts = model.partition.whole(np.array([search.run.y[0] for search in searches]))
     firsts = np.array([search.run.first for search in searches])
     ceilings = np.array([search.ceiling for search in searches])
-    return rollout(model, law, starts, lengths, firsts=firsts, ceilings=ceilings, keep_tape=True)
+    return rollout(model.rough(), law, starts, lengths, firsts=firsts, ceilings=ceilings, keep_tape=True)

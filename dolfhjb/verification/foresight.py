@@ -17,18 +17,18 @@ class RunningLaw:
 
     def __init__(self, model: FullModel, guide: Guide, count: int) -> None:
         self._model = model
-        self._guide = guide
+        self._guide = guide.on_parts(model.partition)
         self._transit = model.actuation.at_start(count)
 
     def values(self, y: Array, t: Array) -> Array:
-        """What the law says of all its runs, at these states and times of the grid."""
-        return self._answer(np.arange(len(y)), y, t)[1]
+        """What the law says of all its runs, at these whole states and times of the grid."""
+        return self._answer(np.arange(len(y)), self._model.partition.part(y), t)[1]
 
     def send_during(self, lead_ins: list[Run]) -> None:
         """Begin at the user's starts, by sending a control at each step of these runs."""
         model = self._model
         for k in range(-model.actuation.lead, 0):
-            y = model.partition.whole(np.array([run.y[k - 1] for run in lead_ins]))
+            y = np.array([run.y[k - 1] for run in lead_ins])
             self(k, np.arange(len(y)), y, np.full(len(y), k * model.dt))
 
     def foresee(self, states: Array, firsts: Array) -> None:
@@ -55,7 +55,7 @@ class RunningLaw:
     def _answer(self, runs: Array, y: Array, t: Array) -> tuple[Array, Array]:
         model = self._model
         parameters = model.problem.parameters
-        first = model.size - len(parameters)
+        first = y.shape[1] - len(parameters)
         count = len(parameters.names)
         coming = np.empty((len(y), 0, count))
         if model.schedule:

@@ -6,8 +6,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import Partition
 from dolfhjb.discrete.adjoint import Gains, Sensitivity, adjoint
-from dolfhjb.discrete.rollout import Run
+from dolfhjb.discrete.checkpoints import in_blocks
+from dolfhjb.discrete.rollout import Law, Run, feedback_law
 from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.system import Points
 from dolfhjb.models.full_model import FullModel
@@ -79,6 +81,11 @@ class Guide(Protocol):
     def planner(self) -> Planner | None:
         """Needed for a model with limits or actuators."""
 
+    def on_parts(self, partition: Partition) -> "Guide":
+        """The same for the parts of split states, as a rollout gives them to its law. It is collective."""
+
+    def coordinates(self, y: Array) -> Array: ...
+
     def controls(self, y: Array, t: Array) -> Array:
         """For states at which the control arrives, without a preview."""
 
@@ -105,10 +112,14 @@ class Tracking(NamedTuple):
     hessians: Array
 
 
+def guide_law(model: FullModel, guide: Guide) -> Law:
+    """The guide's controls, for a rollout of the model."""
+    return feedback_law(guide.on_parts(model.partition).controls)
+
+
 def tracking(model: FullModel, guide: Guide, run: Run) -> Tracking:
-    own = model.partition.own
-    duals = guide.projection[:, own]
-    z = model.partition.products(run.y, duals) - guide.projection @ guide.origin
+    split = guide.on_parts(model.partition)
+    z = np.vstack([split.coordinates(states) for states in in_blocks(run.y)])
     hessians, couplings = guide.control_models(z[:-1], model.grid.times(run.first + np.arange(len(run.u))))
     return Tracking(z, free_gains(model.box, run.u, hessians, couplings), hessians)
 

@@ -39,9 +39,9 @@ class LimitedSearch(Search):
     def multipliers(self, tracking: Tracking) -> Array | None:
         model = self._model
         t = model.grid.times(self.run.first + np.arange(len(self.run.u)))
-        known = None if self._multipliers is None else self._multipliers[:, self._columns]
+        known = None if self._multipliers is None else self._held(self._multipliers)
         points = Points(tracking.z, self.run.u, t)
-        excesses = self.run.excesses[:, self._columns]
+        excesses = self._held(self.run.excesses)
         self._program = self._planner.around(points, self._rows, excesses, known, model.is_idle(t))
         if not model.around.limits:
             return None
@@ -88,7 +88,7 @@ class LimitedSearch(Search):
             self.ending = Ending.ITERATIONS
 
     def _choose_direction(self, tracking: Tracking, gradients: Array) -> None:
-        known = None if self._multipliers is None else self._multipliers[:, self._columns]
+        known = None if self._multipliers is None else self._held(self._multipliers)
         plan = self._program.solve((gradients, tracking.gains), known)
         if plan is None:
             self.ending = Ending.NO_GRADIENT
@@ -100,27 +100,31 @@ class LimitedSearch(Search):
 
     def _note_multipliers(self, plan: Plan | None) -> None:
         if self._model.around.limits:
-            self._multipliers = np.zeros(self.run.excesses.shape)
-            if plan:
-                self._multipliers[:, self._columns] = plan.multipliers[:, : len(self._columns)]
+            count = len(self._columns)
+            held = plan.multipliers[:, :count] if plan else np.zeros((len(self.run.u), count))
+            self._multipliers = self._model.of_checks.placed(held, self._columns)
+
+    def _held(self, of_checks: Array) -> Array:
+        """The columns that the programs hold, from an array with one for each of this rank's checks."""
+        return self._model.of_checks.picked(of_checks, self._columns)
 
     def _charge(self, run: Run) -> float:
-        return self._program.charge(run.excesses[:, self._columns], self._plan)
+        return self._program.charge(self._held(run.excesses), self._plan)
 
     def _is_foreseen(self, run: Run) -> bool:
         if not self._model.around.limits:
             return True
         planned = np.maximum(self._plan.excesses[:, : len(self._columns)], 0.0)
-        tolerances = self._model.checks.tolerance[self._columns]
-        unforeseen = np.maximum((run.excesses[:, self._columns] - planned) / tolerances - _UNFORESEEN, 0.0)
+        tolerances = self._model.all_checks.tolerance[self._columns]
+        unforeseen = np.maximum((self._held(run.excesses) - planned) / tolerances - _UNFORESEEN, 0.0)
         return bool(unforeseen.sum() <= _RETURN_ERROR * (planned / tolerances).sum())
 
     def _widen(self, run: Run) -> bool:
         """Take in the rows that a run needs. Return whether there were any."""
         model = self._model
-        if not model.around.limits:
+        if not model.plant.limits:
             return False
         count = len(self._rows)
-        self._rows = covering_rows(model.around.limits.rows, at_step_ends(model, run), self._rows)
-        self._columns = np.flatnonzero(np.isin(model.check_rows, self._rows))
+        self._rows = covering_rows(model.plant.limits.rows, at_step_ends(model, run), self._rows)
+        self._columns = np.flatnonzero(np.isin(model.all_check_rows, self._rows))
         return len(self._rows) > count

@@ -48,10 +48,12 @@ def overshoot_of(model: FullModel, run: Run, least_breach: float, lead_in: Run |
     """``least_breach`` is that of the best other run from its state. No control acts in ``lead_in``."""
     if not (model.around.limits and len(run.u)):
         return Overshoot()
-    checks = model.checks
-    worst = np.vstack([part.excesses for part in (lead_in, run) if part]).max(axis=0)
+    checks = model.all_checks
+    worst = model.of_checks.whole(
+        np.max([part.excesses.max(axis=0) for part in (lead_in, run) if part], axis=0)
+    )
     shares = worst / checks.tolerance
-    limits = range(checks.limit.max() + 1)
+    limits = range(model.limit_count)
     columns = [np.where(checks.limit == i, shares, -np.inf).argmax() for i in limits]
     each_step = overshoots(model, run)
     return Overshoot(
@@ -59,5 +61,5 @@ def overshoot_of(model: FullModel, run: Run, least_breach: float, lead_in: Run |
         tolerances=(checks.tolerance * checks.unit)[columns],
         is_avoidable=bool(avoidable(breach(model, run, allowed=1.0), least_breach) > 0),
         rests_on=(each_step[-max(1, len(run.u) // 4) :] > -1).all(axis=0),
-        worst_rows=at_step_ends(model, run)[np.argsort(-each_step, axis=0)[:_KEPT_STEPS].ravel()],
+        worst_rows=at_step_ends(model, run, np.argsort(-each_step, axis=0)[:_KEPT_STEPS].ravel()),
     )

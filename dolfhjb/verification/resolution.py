@@ -24,17 +24,18 @@ def unresolved_cost(model: FullModel, law: Guide, run: Run, substeps: int) -> fl
 
     The first step's cost is left out. A rough start decays within it, at a cost that no control can change.
     """
-    finer = model.finer(substeps)
+    finer = model.finer(substeps).rough()
+    law = law.on_parts(model.partition)
     changes = []
     with model.watched("finer steps of") as after_step:
         for part in batches(range(len(run.u)), _ENTRIES_AT_ONCE / model.size):
             steps = np.array(part)
             t = model.grid.times(run.first + steps)
-            step = finer.step(model.partition.whole(run.y[steps]), run.u[steps], t, model.dt)
-            if not np.isfinite(step.end).all():
+            y = run.y[steps]
+            step = finer.loosened(y, run.y[[0]]).step(y, run.u[steps], t, model.dt)
+            if not model.partition.are_finite(step.end).all():
                 return np.inf
-            ends = model.partition.whole(run.y[steps + 1])
-            later = law.values(step.end, t + model.dt) - law.values(ends, t + model.dt)
+            later = law.values(step.end, t + model.dt) - law.values(run.y[steps + 1], t + model.dt)
             now = np.where(steps > 0, step.cost() - run.step_costs[steps], 0.0)
             changes.append(now + model.decay * later)
             after_step()

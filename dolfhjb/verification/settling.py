@@ -3,13 +3,15 @@
 Both tests compare the last quarter of the run with the quarter before.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb.discrete.checkpoints import in_phase
 from dolfhjb.discrete.model import DiscreteModel
-from dolfhjb.discrete.rollout import Record, StopRule
+from dolfhjb.discrete.rollout import Record, Run, StopRule
 from dolfhjb.dynamics.scales import NEGLIGIBLE
 
 # From one quarter to the next, a quantity shrinks if it falls below the first of these factors, and grows
@@ -85,17 +87,17 @@ class Motion(NamedTuple):
 def motion(model: DiscreteModel, states: Array, period: int) -> Motion:
     """Of a run whose ``states`` are this rank's parts. It communicates only if they are split.
 
-    Only states in the phase of the last one are compared. There must be three or more of them.
+    Only states in one phase of the period are compared. There must be three or more of them.
     """
-    in_phase = states[(len(states) - 1) % period :: period]
-    last = len(in_phase) - 1
+    compared = in_phase(states, period)
+    last = len(compared) - 1
     window = max(1, last // 4)
     units = model.scales.state[model.partition.own]
     most = max(_LEAST_COMPARED_STATES, _COMPARED_ENTRIES // model.size)
 
     def between(first: int, final: int) -> Array:
         chosen = np.linspace(first, final, min(final - first + 1, most)).round().astype(int)
-        return (in_phase[chosen] - in_phase[last]) / units
+        return (compared[chosen] - compared[last]) / units
 
     def norms(rows: Array) -> Array:
         return np.sqrt(model.partition.paired_products(rows, rows))
@@ -156,17 +158,27 @@ class Settling(NamedTuple):
         found = motion(model, states, self.period)
         return found.is_calming and (steps >= self.patience or found.return_distance <= self.return_distance)
 
-    def stop_rule(self, model: DiscreteModel) -> StopRule:
-        """For one ``rollout``. It looks ever more seldom, as a look reads the whole run."""
-        next_look = self.least
+    def stop_rule(self, model: DiscreteModel, earlier: Sequence[Run] = ()) -> StopRule:
+        """For one ``rollout``, whose runs may go on from ``earlier`` ones of equal length.
+
+        It looks ever more seldom, as a look reads the whole run.
+        """
+        done = len(earlier[0].u) if earlier else 0
+        next_look = max(self.least, done + done // 8)
+
+        def holds(i: int, steps: int, record: Record) -> bool:
+            states = record.states(i, steps)
+            step_costs = record.step_costs[i, :steps]
+            if earlier:
+                states = np.vstack([earlier[i].y[:-1], states])
+                step_costs = np.append(earlier[i].step_costs, step_costs)
+            return self.holds(model, states, step_costs)
 
         def stop(steps: int, runs: Array, record: Record) -> Array:
             nonlocal next_look
-            if steps < next_look:
+            if done + steps < next_look:
                 return np.zeros(len(runs), bool)
             next_look += 1 + next_look // 8
-            return np.array(
-                [self.holds(model, record.y[i, : steps + 1], record.step_costs[i, :steps]) for i in runs]
-            )
+            return np.array([holds(i, steps, record) for i in runs])
 
         return stop

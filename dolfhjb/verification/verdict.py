@@ -20,7 +20,6 @@ from dolfhjb.discrete.rollout import (
     Record,
     Run,
     StateFeedback,
-    feedback_law,
     rollout,
     side_by_side,
 )
@@ -28,7 +27,7 @@ from dolfhjb.discrete.snapshots import Snapshots, state_snapshots
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.descent import descend
 from dolfhjb.verification.foresight import RunningLaw
-from dolfhjb.verification.guide import Guide, total_cost, value_after
+from dolfhjb.verification.guide import Guide, guide_law, total_cost, value_after
 from dolfhjb.verification.overshoot import Overshoot, overshoot_of
 from dolfhjb.verification.resolution import unresolved_cost
 from dolfhjb.verification.search import Descent, Ending, Goal
@@ -152,7 +151,7 @@ class Verifier:
         self._baseline_margin = baseline_margin
 
     def measure(self, law: Guide, baselines: dict[str, StateFeedback], trials: Trials) -> list[Measurement]:
-        """One for each trial. ``baselines`` are simple laws, by their names in a message. Collective."""
+        """One for each trial. ``baselines`` are simple laws of split states, by name. Collective."""
 
         def work(rows: range) -> list[Measurement]:
             with np.errstate(all="ignore"):
@@ -220,7 +219,7 @@ class Verifier:
         model = self._model
         t = model.grid.times(trials.firsts)
         if not (model.actuation.delays.any() or model.schedule):
-            return feedback_law(law.controls), law.expected_costs(trials.states, t)
+            return guide_law(model, law), law.expected_costs(trials.states, t)
         running = RunningLaw(model, law, len(t))
         if not model.begins_idle:
             running.foresee(trials.states, trials.firsts)
@@ -310,7 +309,7 @@ class Verifier:
         spent = np.array([model.spent(run) for run in own])
         margins = self._baseline_margin * np.maximum(spent, self._expected.cost)
         runs = rollout(
-            model,
+            model.rough(),
             side_by_side(list(baselines.values()), which),
             trials.states[rows],
             self._lengths(trials.firsts)[rows],

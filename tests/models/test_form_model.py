@@ -22,7 +22,7 @@ from ufl import dS, dx, grad, inner
 
 import dolfhjb
 from dolfhjb.fem import compat
-from dolfhjb.fem.sparse import petsc_solver
+from dolfhjb.fem.sparse import methods
 from dolfhjb.reduction.nonlinear.sparse_weights import sparse_weights
 
 
@@ -219,9 +219,9 @@ def test_large_model_is_reduced_to_few_elements(large):
     assert all(np.array_equal(force, forces[0]) for force in forces)
 
 
-def test_factors_split_over_the_ranks(large, monkeypatch):
-    monkeypatch.setitem(petsc_solver.FACTORED_ON_EACH_RANK, 2, 0)
-    check_full_derivatives(large)
+def test_krylov_methods_solve_for_a_large_model(large, monkeypatch):
+    monkeypatch.setitem(methods.FACTORED_ON_EACH_RANK, 2, 0)
+    check_full_derivatives(large, solve_tolerance=1e-4)
 
 
 def test_term_without_a_tangent_at_zero_is_reduced():

@@ -17,6 +17,7 @@ from dolfhjb._support.parallel import Comm, SerialComm
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_order import DofOrder
+from dolfhjb.fem.forms.assembler import Assembler, ElementLoop, is_selection
 from dolfhjb.fem.forms.components import entries_in
 from dolfhjb.fem.forms.entities import entities_of, gather_matrix
 from dolfhjb.fem.forms.kernels import ElementTables, Kernel
@@ -84,6 +85,14 @@ class FormIntegrand:
         for i in range(self._controls if "u" in self._kernels else 0):
             by_controls[..., i] = np.einsum("neo,neo->ne", weights, self._run("u", x, t, along=(i,)))
         return np.concatenate([by_state, by_controls], axis=2)
+
+    def assembler(self, trial: Any, test: Any) -> Assembler | None:
+        """For the sum with these matrices, if each of their rows picks one entry or none."""
+        if not (is_selection(trial) and is_selection(test)):
+            return None
+        slope = None if self._controls else self._kernels.get("y" if self._is_functional else "wy")
+        loop = ElementLoop(self._tables, self._dofs, self._constants, self._time_data)
+        return Assembler(loop, self._kernels[""], slope, trial, test, self._is_functional)
 
     def second(self, x: Array, t: Array, weights: Array) -> Array:
         second, dofs = np.zeros((*x.shape[:2], self.inputs, self.inputs)), self._dofs
@@ -219,8 +228,9 @@ class FormIntegrand:
             forms["yy"] = (slope if slope.empty() else by_state(slope), (k, k))
             forms["yu"] = (by_control(slope, 0), (k,))
             forms["uu"] = (by_control(by_control(scalar, 0), 1), ())
+        is_polynomial = derivatives == 2 and not self._is_functional and self.degree == 2
         self._kernels = {
-            name: Kernel(mesh.comm, with_products(part), slots, shape)
+            name: Kernel(mesh.comm, with_products(part), slots, shape, is_polynomial)
             for name, (part, shape) in forms.items()
             if not part.empty()
         }

@@ -18,8 +18,12 @@ from dolfhjb._support.parallel import Comm
 from dolfhjb.fem import compat
 from dolfhjb.fem.forms.compiler import compile_form
 
-# Unrolling makes the small kernels of low orders twice as fast as under dolfinx's -O2.
-_JIT_OPTIONS = {"cffi_extra_compile_args": ["-O3", "-g0"]}
+# Unrolling makes the small kernels of low orders twice as fast as under dolfinx's -O2. With the other flags,
+# one division by a cell's volume serves for all.
+_FLAGS = ["-O3", "-g0", "-freciprocal-math", "-fno-trapping-math", "-fno-math-errno"]
+# These drop the products with zeros in the tables of the basis. They would spoil a comparison with NaN, and
+# a polynomial in the state makes none.
+_POLYNOMIAL_FLAGS = ["-ffinite-math-only", "-fno-signed-zeros"]
 
 
 class ElementTables(NamedTuple):
@@ -39,31 +43,39 @@ class Kernel:
     constants. ``slots`` says where in that line each coefficient and constant of the form lies.
     """
 
-    def __init__(self, comm: Comm, form: Any, slots: dict[Any, range], shape: tuple[int, ...]) -> None:
-        compiled, self._module = compile_form(comm, form, _JIT_OPTIONS)
+    def __init__(
+        self,
+        comm: Comm,
+        form: Any,
+        slots: dict[Any, range],
+        shape: tuple[int, ...],
+        is_polynomial: bool = False,
+    ) -> None:
+        flags = _FLAGS + (_POLYNOMIAL_FLAGS if is_polynomial else [])
+        compiled, self._module = compile_form(comm, form, {"cffi_extra_compile_args": flags})
         kind = form.integrals()[0].integral_type()
         subdomains = {part.subdomain_id() for part in form.integrals()}
         functions, positions = compat.kernels_of(compiled, self._module, kind, len(subdomains))
-        self._addresses = [int(self._module.ffi.cast("uintptr_t", function)) for function in functions]
+        self.addresses = [int(self._module.ffi.cast("uintptr_t", function)) for function in functions]
         coefficients = [slot for position in positions for slot in slots[form.coefficients()[position]]]
         constants = [slot for constant in form.constants() for slot in slots[constant]]
-        self._sources, self._split = np.array(coefficients + constants, np.uint32), len(coefficients)
+        self.sources, self.split = np.array(coefficients + constants, np.uint32), len(coefficients)
         self._shape, self._size = shape, math.prod(shape)
 
     def __call__(
         self, tables: ElementTables, lifted: int, x: Array, weights: Array, clock: Array, constants: Array
     ) -> Array:
         """Shape (subdomains, n, elements, *shape). The first ``lifted`` inputs gain the boundary values."""
-        out = np.zeros((len(self._addresses), *x.shape[:2], self._size))
-        for address, part in zip(self._addresses, out, strict=True):
-            _tabulate(
-                address, self._sources, self._split, *tables, lifted, x, weights, clock, constants, part
-            )
+        out = np.zeros((len(self.addresses), *x.shape[:2], self._size))
+        for address, part in zip(self.addresses, out, strict=True):
+            _tabulate(address, self.sources, self.split, *tables, lifted, x, weights, clock, constants, part)
         return out.reshape(out.shape[:3] + self._shape)
 
 
 @intrinsic
-def _call(context: Any, address: Any, a: Any, w: Any, c: Any, points: Any, place: Any, turn: Any) -> Any:
+def call_kernel(
+    context: Any, address: Any, a: Any, w: Any, c: Any, points: Any, place: Any, turn: Any
+) -> Any:
     """Call a ufcx kernel, given its address and those of its arguments."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -115,7 +127,7 @@ def _tabulate(
                 line[first_fixed + i] = fixed[element, i]
             for i in range(len(sources)):
                 packed[i] = line[sources[i]]
-            _call(
+            call_kernel(
                 address,
                 np.intp(out.ctypes.data) + row * out.strides[0] + element * out.strides[1],
                 np.intp(packed.ctypes.data),

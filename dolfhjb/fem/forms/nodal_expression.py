@@ -4,6 +4,7 @@ The nodes are those of a Lagrange element of the state's degree. A node counts o
 continuous there, and once for each cell if it is not, as with a gradient.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -85,6 +86,20 @@ class NodalExpression:
             "trial": lambda i: inputs[:, :, i],
         }
         return self._integral.integrand(leaves) + np.zeros((len(controls), len(data)))
+
+    def first_dofs(self) -> Array:
+        """For each node, the first of the free dofs that it reads, or dof 0 if it reads none."""
+        entries = self.operators.tocoo()
+        firsts = np.full(self.count, self.operators.shape[1])
+        np.minimum.at(firsts, entries.row // max(self.width, 1), entries.col)
+        return firsts % self.operators.shape[1]
+
+    def restricted(self, nodes: Array, dofs: Array) -> "NodalExpression":
+        """At some of the nodes, for vectors that hold only these dofs."""
+        other = copy.copy(self)
+        other._keep(nodes)
+        other.operators = other.operators[:, dofs]
+        return other
 
     def _keep(self, nodes: Array) -> None:
         self.operators = self.operators_at(nodes)

@@ -1,129 +1,213 @@
-"""PETSc's solvers, for matrices and vectors that are whole on every rank."""
+"""Solve with a sparse matrix by PETSc, with the next method if one fails or is slow."""
 
-import math
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.parallel import Comm, lasting
 from dolfhjb._support.partition import Partition
-from dolfhjb.fem.sparse.preparation import with_unit_diagonal
-from dolfhjb.fem.sparse.split_matrix import petsc_matrix
-from dolfhjb.fem.sparse.substructuring import Substructures
+from dolfhjb.errors import SolverError
+from dolfhjb.fem.sparse.methods import Method
 
+#: (parts, transpose) -> a matrix or its transpose times each
 Product = Callable[[Array, bool], Array]
 
-_TOLERANCE = 1e-3  # steps solve for increments, so this leaves about 1% of the error of time stepping
-_SCHWARZ_TOLERANCE = 1e-6  # so that results hardly depend on the number of ranks
-#: Unknowns from which a solve takes long enough to gain from being split.
-SPLIT_FROM = 30_000
-# By the mesh's dimension. Up to this size, PETSc's own LU on each rank solves faster than MUMPS over all.
-FACTORED_ON_EACH_RANK = {1: 10_000_000, 2: 500_000, 3: 5_000}
+PREFIX = "dolfhjb_"
+_REVIEW = 200  # solves, after which their mean number of iterations is judged
+_REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if name[:3] == "DIV"}
+_MUMPS_ERRORS = {-8: "workspace too small", -9: "workspace too small", -10: "singular", -13: "out of memory"}
 
 
 class PetscSolver:
-    """Factors a sparse matrix. Collective.
+    """Collective.
 
-    A large definite matrix on up to a few ranks goes to ``Substructures``. Otherwise, the inverse of
-    M - shift W falls off exponentially with distance. So where the ranks' parts are wider than its reach,
-    each factors its own with an overlap, and one step of restricted additive Schwarz is a solve.
+    The user's options with the prefix override those of each method. One that names the preconditioner makes
+    the first method the only one.
 
-    Given ``product(rows, transpose)``, it solves with that operator by GMRES, preconditioned by the factors.
-    A row that cannot be solved for comes back as NaN.
+    Parameters
+    ----------
+    matrix : PETSc.Mat
+    methods : list of Method
+    tolerance : float
+        Of a Krylov method, relative to the right-hand side.
+    product : callable, optional
+        The true operator, if the matrix only preconditions it.
+    fields : dict, optional
+        By their names, the entries of this rank's part that belong to each block of a field split.
     """
 
-    def __init__(self, mesh: Any, matrix: scipy.sparse.csr_matrix, product: Product | None = None) -> None:
-        size, comm, given = matrix.shape[0], lasting(mesh.comm), matrix
-        matrix, self._unit = with_unit_diagonal(given)
-        self._symmetric = abs(matrix - matrix.T).max() <= 1e-14 * abs(matrix).max()
-        layers = size ** (1 / mesh.topology.dim) / comm.size
-        is_split = size >= SPLIT_FROM and product is None
-        self._substructures: Substructures | None = None
-        is_flat = mesh.topology.dim < 3  # in 3D, SuperLU is far slower than MUMPS
-        if is_split and is_flat and self._symmetric and (parts := Substructures(comm, matrix)).is_usable:
-            self._partition, self._substructures = Partition(comm, size), parts
-            return
-        if is_split and comm.size > 1 and (reach := _reach(given, mesh.topology.dim)) < layers / 2:
-            self._set_up(comm, matrix, None, "petsc", math.ceil(reach))
-            if self._is_accurate():
-                return
-        is_large = size > FACTORED_ON_EACH_RANK[mesh.topology.dim]
-        if is_large and PETSc.Sys.hasExternalPackage("mumps") and (comm.size > 1 or mesh.topology.dim > 2):
-            self._set_up(comm, matrix, product, "mumps")
-        else:
-            self._set_up(MPI.COMM_SELF, matrix, product, "petsc")
-
-    def solve(self, rows: Array, transpose: bool) -> Array:
-        own = self._partition.own
-        result = np.full((len(rows), own.stop - own.start), np.nan)
-        for k in np.flatnonzero(np.isfinite(rows).all(axis=1)):
-            if self._substructures:
-                result[k] = self._substructures.solve(rows[k] * self._unit) * self._unit[own]
-                continue
-            np.multiply(rows[k, own], self._unit[own], out=self._load.array)
-            # PETSc's transposed solve is three times slower.
-            solve = self._ksp.solveTranspose if transpose and not self._symmetric else self._ksp.solve
-            solve(self._load, self._solution)
-            if self._ksp.getConvergedReason() > 0:
-                np.multiply(self._solution.array_r, self._unit[own], out=result[k])
-        return self._partition.whole(result)
-
-    def _set_up(
-        self, comm: Comm, matrix: Any, product: Product | None, package: str, overlap: int = 0
+    def __init__(
+        self,
+        partition: Partition,
+        matrix: Any,
+        methods: list[Method],
+        tolerance: float,
+        *,
+        product: Product | None = None,
+        fields: dict[str, Array] | None = None,
+        prefix: str = PREFIX,
     ) -> None:
-        self._partition, factored = Partition(comm, matrix.shape[0]), petsc_matrix(comm, matrix)
-        self._solution, self._load = factored.createVecs()
-        self._ksp = PETSc.KSP().create(comm)
-        if product is None:
-            self._ksp.setOperators(factored)
-            self._ksp.setType("preonly")
-        else:
-            shell = PETSc.Mat().createPython(
-                factored.getSizes(), _Shell(self._partition, product, self._unit), comm=comm
+        self._partition = partition
+        self._matrix = matrix
+        self._methods = methods[:1] if PETSc.Options(prefix).hasName("pc_type") else list(methods)
+        self._tolerance = tolerance
+        self._product = product
+        self._fields = fields or {}
+        self._prefix = prefix
+        self._solution, self._load = matrix.createVecs()
+        self._failures: list[str] = []
+        #: For the matrix, and for its transpose if that has been asked for.
+        self._solvers: dict[bool, Any] = {}
+        self._iterations: list[int] = []
+
+    def solve(self, loads: Array, transpose: bool = False) -> Array:
+        """For each row. One that is not finite gives NaN, which shortens the step that asked for it."""
+        sizes = self._partition.largest(np.abs(loads))
+        solutions = np.where(np.isfinite(sizes), 0.0, np.nan)[:, None].repeat(loads.shape[1], axis=1)
+        rows = np.flatnonzero(np.isfinite(sizes) & (sizes > 0))
+        if len(rows):
+            # Scaled, so that no norm overflows.
+            scaled = loads[rows] / sizes[rows, None]
+            while (found := self._attempt(scaled, transpose)) is None:
+                self._next_method()
+            solutions[rows] = found * sizes[rows, None]
+        if len(self._iterations) >= _REVIEW:
+            if np.mean(self._iterations) > self._methods[0].worth and len(self._methods) > 1:
+                self._next_method()
+            self._iterations.clear()
+        return solutions
+
+    def _attempt(self, loads: Array, transpose: bool) -> Array | None:
+        """By the present method. None if it fails."""
+        try:
+            solver, solve = self._solver(transpose)
+            if (
+                len(loads) > 1
+                and not transpose
+                and _is_mumps(solver)
+                and not solver.getPC().getFailedReason()
+            ):
+                solutions = self._solve_batch(solver, loads)
+                return None if self._has_failed(solver) else solutions
+            solutions = np.empty(loads.shape)
+            for load, solution in zip(loads, solutions, strict=True):
+                self._load.array_w[:] = load
+                solve(self._load, self._solution)
+                if self._has_failed(solver):
+                    return None
+                self._iterations.append(solver.getIterationNumber())
+                solution[:] = self._solution.array_r
+        except PETSc.Error as error:
+            lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
+            self._failures.append(f"error {error.ierr} ({', '.join(filter(None, lines))})")
+            return None
+        return solutions
+
+    def _solve_batch(self, solver: Any, loads: Array) -> Array:
+        """MUMPS takes a few right-hand sides nearly as fast as one."""
+        sizes = self._matrix.getSizes()[0], (PETSc.DECIDE, len(loads))
+        solutions = np.empty(loads.shape)
+        pair = [
+            PETSc.Mat().createDense(sizes, array=rows.T, comm=self._matrix.comm)
+            for rows in (loads, solutions)
+        ]
+        solver.matSolve(*pair)
+        for dense in pair:
+            dense.destroy()
+        return solutions
+
+    def _has_failed(self, solver: Any) -> bool:
+        reason = solver.getConvergedReason()
+        if reason >= 0:
+            return False
+        words = f"{solver.getType()} with {solver.getPC().getType()} gave {_REASONS.get(reason, reason)}"
+        if _is_mumps(solver):
+            code = solver.getPC().getFactorMatrix().getMumpsInfog(1)
+            words += f", and MUMPS's INFOG(1) is {code} ({_MUMPS_ERRORS.get(code, 'see its manual')})"
+        self._failures.append(words)
+        return True
+
+    def _next_method(self) -> None:
+        if len(self._methods) == 1:
+            failures, self._failures = self._failures, []
+            raise SolverError(
+                f"PETSc could not solve a linear system of {self._partition.size} unknowns: "
+                f"{'; then '.join(failures)}. Check that the model is well posed, or choose another solver "
+                f"through PETSc's options with the prefix {self._prefix}."
             )
-            shell.setUp()
-            self._ksp.setOperators(shell, factored)
-            self._ksp.setType("gmres")
-            self._ksp.setTolerances(rtol=_TOLERANCE, atol=1e-300, max_it=500)
-        factors = self._ksp.getPC()
-        if overlap:
-            factors.setType("asm")
-            factors.setASMOverlap(overlap)
-            self._ksp.setUp()
-            factors = factors.getASMSubKSP()[0].getPC()
-        factors.setType("cholesky" if self._symmetric else "lu")
-        factors.setFactorSolverType(package)
-        if package == "petsc":
-            factors.setFactorOrdering("nd")
-        self._ksp.setUp()
+        del self._methods[0]
+        self._solvers.clear()
+        self._iterations.clear()
+        if self._partition.comm.rank == 0:
+            logging.getLogger("dolfhjb").debug("a linear solver changes to %s", self._methods[0].options)
 
-    def _is_accurate(self) -> bool:
-        """For a smooth load, whose effect reaches farthest."""
-        self._load.set(1.0)
-        self._ksp.solve(self._load, self._solution)
-        residual = self._ksp.getOperators()[0] * self._solution - self._load
-        return bool(residual.norm() <= 100 * _SCHWARZ_TOLERANCE * self._load.norm())
+    def _solver(self, transpose: bool) -> tuple[Any, Callable[[Any, Any], None]]:
+        """A KSP, and the method of it that solves.
+
+        Factors serve the transpose too. A Krylov method gets a KSP of its own, as its guesses are others.
+        """
+        if False not in self._solvers:
+            self._solvers[False] = self._new_solver(False)
+        solver = self._solvers[False]
+        if transpose and solver.getType() == "preonly":
+            return solver, solver.solveTranspose
+        if transpose not in self._solvers:
+            self._solvers[transpose] = self._new_solver(transpose)
+        return self._solvers[transpose], self._solvers[transpose].solve
+
+    def _new_solver(self, transpose: bool) -> Any:
+        matrix = self._matrix.copy().transpose() if transpose else self._matrix
+        solver = PETSc.KSP().create(matrix.comm)
+        solver.setOptionsPrefix(self._prefix)
+        solver.setTolerances(rtol=self._tolerance)
+        defaults = self._methods[0].options
+        operator = matrix
+        if self._product:
+            shell = _Shell(self._product, transpose)
+            operator = PETSc.Mat().createPython(matrix.getSizes(), shell, comm=matrix.comm).setUp()
+            defaults = defaults | {"ksp_type": "gmres"}
+        solver.setOperators(operator, matrix)
+        with _default_options(self._prefix, defaults):
+            solver.setFromOptions()
+            first = matrix.getOwnershipRange()[0]
+            for name, entries in self._fields.items():
+                numbers = (first + entries).astype(PETSc.IntType)
+                solver.getPC().setFieldSplitIS((name, PETSc.IS().createGeneral(numbers, comm=matrix.comm)))
+            solver.setUp()
+            solver.getPC().setUpOnBlocks()
+        return solver
 
 
-def _reach(matrix: scipy.sparse.csr_matrix, dimension: int) -> float:
-    """About how many layers of cells the inverse takes to fall below the tolerance, from its rows' sums."""
-    with np.errstate(all="ignore"):
-        rate = np.sqrt(2 * dimension * np.median(matrix @ np.ones(matrix.shape[1]) / matrix.diagonal()))
-    return float(-np.log(_SCHWARZ_TOLERANCE) / min(rate, 1.0)) if rate > 0 else np.inf
+def _is_mumps(solver: Any) -> bool:
+    factors = solver.getPC()
+    is_direct = solver.getType() == "preonly" and factors.getType() in ("lu", "cholesky")
+    return is_direct and factors.getFactorSolverType() == "mumps"
+
+
+@contextmanager
+def _default_options(prefix: str, defaults: dict[str, Any]) -> Iterator[None]:
+    """Within the block, PETSc's options hold those of the ``defaults`` that the user has not set."""
+    options = PETSc.Options(prefix)
+    if options.hasName("pc_type"):  # our Krylov method may not suit the user's preconditioner
+        defaults = {"ksp_type": "gmres"}
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options[name] = defaults[name]
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)
 
 
 class _Shell:
-    def __init__(self, partition: Partition, product: Product, unit: Array) -> None:
-        self._partition, self._product, self._unit = partition, product, unit
+    def __init__(self, product: Product, transpose: bool) -> None:
+        self._product = product
+        self._transpose = transpose
 
-    def mult(self, matrix: Any, x: Any, y: Any, transpose: bool = False) -> None:
-        product = self._product(self._partition.whole(x.array_r[None]) * self._unit, transpose)
-        y.array[:] = (product[0] * self._unit)[self._partition.own]
-
-    def multTranspose(self, matrix: Any, x: Any, y: Any) -> None:
-        self.mult(matrix, x, y, True)
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        y.array_w[:] = self._product(x.array_r[None], self._transpose)[0]

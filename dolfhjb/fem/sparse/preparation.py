@@ -1,27 +1,15 @@
-"""What is done to a sparse matrix before it is factored: scaling, and the order of elimination."""
+"""Scale a sparse matrix before it is factored."""
 
 import math
 
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
-from petsc4py import PETSc
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.jit import kernel
-from dolfhjb.fem.sparse.split_matrix import petsc_matrix
+from dolfhjb.errors import SolverError
 
 _EQUILIBRATION_SWEEPS = 8
-
-
-def nested_dissection(matrix: scipy.sparse.csr_matrix) -> Array:
-    """An order of the unknowns that keeps the factors sparse."""
-    graph = scipy.sparse.csr_matrix(abs(matrix) + abs(matrix.T) + scipy.sparse.identity(matrix.shape[0]))
-    wrapped = petsc_matrix(MPI.COMM_SELF, graph)
-    has_metis = PETSc.Sys.hasExternalPackage("metis") and PETSc.Sys.getVersion() >= (3, 18)
-    order = wrapped.getOrdering("metisnd" if has_metis else "nd")[0].array.astype(int)
-    wrapped.destroy()
-    return order
 
 
 def with_unit_diagonal(matrix: scipy.sparse.spmatrix) -> tuple[scipy.sparse.csr_matrix, Array]:
@@ -38,7 +26,7 @@ def equilibrated(matrix: scipy.sparse.spmatrix) -> tuple[scipy.sparse.csr_matrix
     matrix.eliminate_zeros()
     units = np.ones((2, matrix.shape[0]))
     if not _equilibrate(matrix.indptr, matrix.indices, matrix.data, units):
-        raise RuntimeError("a row or a column is zero")
+        raise SolverError("A matrix has a row or a column of zeros. Check that the model is well posed.")
     return matrix, units[0], units[1]
 
 

@@ -5,6 +5,7 @@ gain. By duality, those are all that a disturbance can do which the sensors see 
 reduced model then misses of the full model's steps and readings is measured, and counts as noise.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -110,7 +111,9 @@ class EstimatorDesign:
 
     def _closed_loops(self) -> list[Run]:
         """From some starts and from rest. A law that reads noise errs, so the controls are dithered."""
-        request, law, lengths = self._request, self._solution.feedback, self._solution.lengths
+        request = self._request
+        law = self._solution.feedback.on_parts(self._full.partition)
+        lengths = self._solution.lengths
         starts = np.vstack(
             [request.starts[spread_out(len(request.starts), _RUNS)], self._solution.basis.origin]
         )
@@ -173,16 +176,24 @@ class EstimatorDesign:
             gains = grid.control_models(basis.coordinates(at.y), at.t)[1][0] @ basis.duals
             rows = np.vstack([self._sensors._gradients(at), gains])
             y, u, t = (part.repeat(len(rows), 0) for part in at)
-            step = plant.stepper.step(y, u, t, self._full.dt)
-            of_cost, kept = step.gradient(0 * rows), set(snapshot_steps(length, _SNAPSHOTS).tolist())
+            gradient = self._step_gradient(y, u, t)
+            of_cost = gradient(0 * rows)
+            kept = set(snapshot_steps(length, _SNAPSHOTS).tolist())
             # Large enough to stand above the rounding of the cost's own gradient.
             size = 1e3 * np.linalg.norm(of_cost[0, : plant.size] * plant.scales.state) or 1.0
             for k in range(length):
                 rows = rows / (np.linalg.norm(rows * plant.scales.state, axis=1, keepdims=True) + 1e-300)
                 responses += [rows] * (k in kept)
-                rows = np.nan_to_num(step.gradient(size * rows) - of_cost)[:, : plant.size]
+                rows = np.nan_to_num(gradient(size * rows) - of_cost)[:, : plant.size]
                 rows[:, plant.size - len(plant.problem.parameters) :] = 0.0
         return np.vstack(responses)
+
+    def _step_gradient(self, y: Array, u: Array, t: Array) -> Callable[[Array], Array]:
+        """``HeldStep.gradient`` of one step of the dynamics, for whole vectors."""
+        partition = self._full.partition
+        with_controls = partition.with_tail(u.shape[1])
+        step = self._plant.stepper.step(partition.part(y), u, t, self._full.dt)
+        return lambda costates: with_controls.whole(step.gradient(partition.part(costates)))
 
     def _steps_taken(self) -> tuple[Points, Array, Array]:
         """Some steps of the closed loops in the basis: where they began and ended, and the readings there."""

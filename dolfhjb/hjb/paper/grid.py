@@ -40,7 +40,7 @@ def dynamics_grid(request: SolveRequest, controls: Array, dt: float, steps: int)
 
     def runs(mine: range) -> list[Array]:
         found = rollout(model, constant_law(held[mine]), starts[mine], steps)
-        states = [model.partition.whole(run.y[1:]) for run in found]
+        states = [model.partition.whole(np.asarray(run.y)[1:]) for run in found]
         return [np.pad(y, ((0, steps - len(y)), (0, 0)), constant_values=np.nan) for y in states]
 
     y = np.vstack(

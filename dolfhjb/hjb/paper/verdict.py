@@ -68,11 +68,11 @@ def closed_loop_costs(
     """From each start up to the horizon. Infinite after a blow-up, or above ``ceiling``. Collective."""
     model = FullModel(request.plant, TimeGrid(request.dt, stop=request.horizon.duration), deadline=deadline)
 
+    of_parts = feedback_law(model.of_whole_states(law))
+
     def cost(start: Array) -> float:
         try:
-            (run,) = rollout(
-                model, feedback_law(law), start[None], model.grid.steps_to_stop, ceilings=ceiling
-            )
+            (run,) = rollout(model, of_parts, start[None], model.grid.steps_to_stop, ceilings=ceiling)
         except BlowUpError:
             return np.inf
         return run.cost if run.outcome is Outcome.LENGTH else np.inf

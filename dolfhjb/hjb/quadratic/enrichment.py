@@ -174,7 +174,7 @@ class ReducedModel:
 
     @cached_property
     def _first_runs(self) -> list[Snapshots]:
-        full = self._full
+        full = self._full.varied(slack=self._budget.first_slack)
         box = full.box
         sizes = full.scales.control * np.where(box.upper - self._idle >= self._idle - box.lower, 1, -1)
         chosen = spread_out(len(self._starts), self._budget.first_runs)
@@ -215,9 +215,9 @@ class ReducedModel:
         log(self._full.plant.comm, "reduced model: %d vectors, %s", self.basis.size, self.basis.kind)
 
     def _add_samples(self, runs: list[Snapshots], earlier: Basis | None) -> None:
-        partition = self._full.plant.system.partition
+        split = self.basis.on_parts(self._full.partition)
         parts = [
-            Points(self.basis.coordinates_of_parts(partition, y), u, t + self._full.lead_time)
+            Points(split.coordinates(y), u, t + self._full.lead_time)
             for y, u, t in (run.points for run in runs)
         ]
         if earlier:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import shared_errors
 from dolfhjb._support.progress import log
-from dolfhjb.discrete.rollout import Run, StateFeedback, feedback_law, rollout
+from dolfhjb.discrete.rollout import Run, StateFeedback, rollout
 from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.system import DENSE_LIMIT
@@ -23,7 +23,7 @@ from dolfhjb.hjb.regulator import Regulator
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.criteria import FRESH_GAP, Origins, report_of
 from dolfhjb.verification.foresight import RunningLaw
-from dolfhjb.verification.guide import closed_loop_adjoint, tracking, value_after
+from dolfhjb.verification.guide import closed_loop_adjoint, guide_law, tracking, value_after
 from dolfhjb.verification.overshoot import Overshoot, overshoot_of
 from dolfhjb.verification.report import Report
 from dolfhjb.verification.settling import Settling
@@ -91,10 +91,16 @@ def snapshots_along(full: FullModel, law: Feedback, runs: list[Run], count: int)
 def _stand_in_multipliers(full: FullModel, run: Run) -> Array:
     """They make the limits that a run comes near count in its costates as much as its cost does."""
     multipliers = np.zeros(run.excesses.shape)
-    for number in np.unique(full.checks.limit):
+    for number in range(full.limit_count):
         own = np.where(full.checks.limit == number, run.excesses, -np.inf)
-        steps = np.flatnonzero(own.max(axis=1) > -tuning.NEAR_LIMIT)
-        multipliers[steps, own[steps].argmax(axis=1)] = full.spent(run) / max(len(steps), 1)
+        worst = full.of_checks.over_ranks(own.max(axis=1, initial=-np.inf))
+        is_near = worst > -tuning.NEAR_LIMIT
+        # Of the checks that tie, the first in the order of all ranks takes the multiplier.
+        places = np.where((own == worst[:, None]) & is_near[:, None], -full.of_checks.entries, -np.inf)
+        first = full.of_checks.over_ranks(places.max(axis=1, initial=-np.inf))
+        multipliers[(places == first[:, None]) & is_near[:, None]] = full.spent(run) / max(
+            int(is_near.sum()), 1
+        )
     return multipliers
 
 
@@ -126,7 +132,7 @@ class FullTrials:
         def follow(rows: range) -> list[Snapshots]:
             runs = rollout(
                 full,
-                feedback_law(law.controls),
+                guide_law(full, law),
                 y[rows],
                 steps[rows],
                 firsts=fresh.firsts[rows],
@@ -308,7 +314,9 @@ class FullTrials:
         if plant.size > DENSE_LIMIT:
             with shared_errors(plant.comm):
                 reduced = self._work.reduced.regulator
-            return (lambda y, t: reduced(basis.coordinates(y), t)) if reduced else None
+            split = basis.on_parts(self._work.full.partition)
+            return (lambda y, t: reduced(split.coordinates(y), t)) if reduced else None
         if (key := basis.origin.tobytes()) not in self._regulators:
             self._regulators[key] = regulator_baseline(plant, basis.origin)
-        return self._regulators[key]
+        regulator = self._regulators[key]
+        return self._work.full.of_whole_states(regulator) if regulator else None

@@ -14,14 +14,14 @@ from dolfhjb.ddp.descent import Optimum
 from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.discrete.excess import at_step_ends, overshoots
 from dolfhjb.discrete.horizon import Horizon, HorizonKind
-from dolfhjb.discrete.rollout import Outcome, Run, feedback_law, rollout
-from dolfhjb.discrete.snapshots import Snapshots, state_snapshots
+from dolfhjb.discrete.rollout import Outcome, Run, rollout
+from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.errors import DolfhjbError, DolfhjbWarning, ReductionError
 from dolfhjb.hjb import tuning
 from dolfhjb.hjb.feedback import Feedback
 from dolfhjb.hjb.quadratic.enrichment import spread_out
-from dolfhjb.hjb.quadratic.full_trials import snapshots_along, until_rest
+from dolfhjb.hjb.quadratic.followed_paths import FollowedPaths
 from dolfhjb.hjb.quadratic.length_search import LengthSearch
 from dolfhjb.hjb.quadratic.new_nodes import nodes_of
 from dolfhjb.hjb.quadratic.nominal import NominalPaths, ReducedBlowUp
@@ -99,12 +99,13 @@ class _InitialGrid:
             self._length = min(self._length, work.horizon.steps)
         #: Paths of so many steps are known not to blow up.
         self._safe_length = 0
-        #: The optimal paths of the length before, and the full model's runs along the latest.
+        self._followed = FollowedPaths(work)
+        #: The optimal paths of the length before.
         self._shorter: list[Optimum] = []
-        self._runs: list[Run] = []
         #: The values of those paths, which outlast their basis.
         self._shorter_values: list[float] = []
         self._renewals = 0
+        self._may_refine = work.budget.is_thrifty and not work.state.has_initial_grid
 
     def lengthen(self) -> Solution:
         work = self._work
@@ -146,8 +147,10 @@ class _InitialGrid:
         snapshots = self._run_full_model(search, tracking, optima, solution)
         # A run that has left its path speaks against the basis, and longer paths would not bring it back.
         is_capped = bool(snapshots) and reduced.is_full
-        strays = is_capped and not _costs_agree(optima, self._runs, work.full.decay)
-        lengths = search.sufficient_lengths(self._shorter, self._shorter_values, [] if strays else self._runs)
+        strays = is_capped and not _costs_agree(optima, self._followed.runs, work.full.decay)
+        lengths = search.sufficient_lengths(
+            self._shorter, self._shorter_values, [] if strays else self._followed.runs
+        )
         longer = search.next_length()
         is_last = bool(lengths) or longer == length
         if not is_last:
@@ -166,7 +169,8 @@ class _InitialGrid:
             return solution
         if is_last and is_capped and self._renewals:
             reduced.allow_more()
-        if self._renewals < tuning.PATIENCE and snapshots and reduced.enrich(snapshots):
+        may_renew = self._renewals < tuning.PATIENCE and snapshots
+        if may_renew and (reduced.enrich(snapshots) or self._refine(tracking, solution, snapshots)):
             self._shorter = []
             self._safe_length //= 2
             if is_last:
@@ -180,21 +184,40 @@ class _InitialGrid:
             self._length = longer
         return None
 
+    def _refine(self, law: Feedback, solution: Solution, snapshots: list[Snapshots]) -> bool:
+        """Refine a basis that holds the runs' states but misses their cost. Return whether that was done.
+
+        A verdict would ask for the same, after many more runs.
+        """
+        work = self._work
+        if not self._may_refine or work.reduced.is_full or work.reduced.basis.kind == WHOLE:
+            return False
+        mismatch = self._followed.mismatch(law, tuning.AT_REST * solution.region.value)
+        if not tuning.WORST_GAP_AIMED_AT * work.accuracy / 2 < mismatch < math.inf:
+            return False
+        log(work.comm, "the basis misses the cost of the paths by %.2g, and is refined", mismatch)
+        self._may_refine = False
+        work.state.basis_tolerance = work.reduced.tolerance = work.reduced.tolerance / 10
+        work.reduced.renew(snapshots)
+        return True
+
     def _has_changed_for_limits(self, snapshots: list[Snapshots], is_last: bool) -> bool:
         """Give the reduced model the rows that the full model's runs need, and a basis that foresees them."""
         work = self._work
         reduced = work.reduced
         if not (reduced.limits and snapshots):
             return False
-        has_new_rows = reduced.cover(np.vstack([at_step_ends(work.full, run) for run in self._runs]))
-        if any((run.excesses > -tuning.NEAR_LIMIT).any() for run in self._runs):
+        has_new_rows = reduced.cover(np.vstack([at_step_ends(work.full, run) for run in self._followed.runs]))
+        if any(work.full.of_checks.any(run.excesses > -tuning.NEAR_LIMIT) for run in self._followed.runs):
             # The basis's tolerance is on squares.
-            of_limits = max(tuning.LIMIT_BASIS * work.full.checks.tolerance.min() ** 2, tuning.FINEST_BASIS)
+            of_limits = max(
+                tuning.LIMIT_BASIS * work.full.all_checks.tolerance.min() ** 2, tuning.FINEST_BASIS
+            )
             work.state.basis_tolerance = reduced.tolerance = min(reduced.tolerance, of_limits)
         may_refine = reduced.basis.kind != WHOLE and not reduced.is_full
         if not (may_refine and reduced.tolerance > tuning.FINEST_BASIS and reduced.holds(snapshots)):
             return has_new_rows and is_last and not may_refine
-        error = reduced.limits.error(self._runs)
+        error = reduced.limits.error(self._followed.runs)
         log(work.comm, "the reduced model misses the limits by %.2g of their tolerance", error)
         if error <= tuning.LIMIT_ERROR:
             return has_new_rows and is_last
@@ -213,52 +236,20 @@ class _InitialGrid:
     ) -> list[Snapshots]:
         """Renew the runs along the paths, unless they could show nothing new. Return their snapshots."""
         work = self._work
-        have_rested = bool(self._runs) and all(run.outcome is Outcome.STOPPED for run in self._runs)
+        have_rested = bool(self._followed.runs) and all(
+            run.outcome is Outcome.STOPPED for run in self._followed.runs
+        )
         # The verdict will show what the cheap end of a run adds to the basis.
         adds_cheap_end = work.budget.is_thrifty and cost_alike(
             self._shorter, optima, math.sqrt(work.accuracy)
         )
         if adds_cheap_end and work.horizon.repeats and search.settling_span([]) is None:
-            self._runs = []
+            self._followed.runs = []
             return []
         if have_rested and cost_alike(self._shorter, optima, work.accuracy):
             return []
-        self._runs, snapshots = self._follow(law, optima, solution, with_costates=not adds_cheap_end)
+        snapshots = self._followed.follow(law, optima, solution, with_costates=not adds_cheap_end)
         return [] if adds_cheap_end else snapshots
-
-    def _follow(
-        self, law: Feedback, optima: list[Optimum], solution: Solution, with_costates: bool
-    ) -> tuple[list[Run], list[Snapshots]]:
-        """The full model along the paths, but for their last part, which their end has spoilt."""
-        work = self._work
-        full = work.full
-        steps = self._length if work.horizon.is_finite else max(1, self._length * 3 // 4)
-        chosen = spread_out(len(optima), work.budget.followed_paths)
-        ceilings = np.array([one.cost + 2 * max(abs(one.cost), solution.region.value) for one in optima])
-        count = work.reduced.snapshots_per_run(len(chosen))
-        with_costates = with_costates and law.basis.kind != WHOLE
-        settling = until_rest(work, solution, work.accuracy, patience=steps + 1)
-
-        def follow(mine: range) -> list[tuple[Run, list[Snapshots]]]:
-            rows = chosen[mine]
-            runs = rollout(
-                full,
-                feedback_law(law.controls),
-                work.starts[rows],
-                steps,
-                ceilings=ceilings[rows],
-                stop=settling.stop_rule(full) if work.horizon.repeats else None,
-                keep_tape=with_costates,
-            )
-            if with_costates:
-                snapshots = snapshots_along(full, law, runs, count)
-            else:
-                snapshots = [state_snapshots(full, run, count) for run in runs]
-            before = work.reduced.before(rows, snapshots, count) if with_costates else []
-            return [(run._replace(tape=()), [snapshots[i], *before[i : i + 1]]) for i, run in enumerate(runs)]
-
-        runs, snapshots = zip(*full.split(len(chosen), steps, follow), strict=True)
-        return list(runs), [one for of_run in snapshots for one in of_run]
 
 
 def _last_contact(integrator: Integrator, optima: list[Optimum], horizon: Horizon) -> int:

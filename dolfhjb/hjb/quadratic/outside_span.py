@@ -3,6 +3,8 @@
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import on_root
+from dolfhjb.discrete.model import HeldStep
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.scales import NEGLIGIBLE
 from dolfhjb.hjb import tuning
@@ -49,15 +51,17 @@ def moved_outside_span(
     def moved(changes: Array) -> Array:
         return full.plant.system.consistent(states + changes * units)
 
+    def step(y: Array) -> HeldStep:
+        return full.step(full.partition.part(y), u, t, full.dt)
+
     with full.plant.guard(), np.errstate(all="ignore"):
-        unchanged = full.step(states, u, t, full.dt).end
+        unchanged = step(states).end
         changes = unit_outside(random.standard_normal(states.shape))
         for _ in range(_SMOOTHING_STEPS):
-            changes = unit_outside(
-                (full.step(moved(_LINEAR_SIZE * changes), u, t, full.dt).end - unchanged) / units
-            )
+            responses = full.partition.whole(step(moved(_LINEAR_SIZE * changes)).end - unchanged)
+            changes = unit_outside(responses / units)
         starts_size = np.sqrt(np.mean(((work.starts - basis.origin) * is_state / units) ** 2))
         own_sizes = np.sqrt(np.mean(((states - basis.origin) * is_state / units) ** 2, axis=1, keepdims=True))
         outside = moved(tuning.OUTSIDE_SPAN * np.maximum(own_sizes, starts_size) * changes)
-        is_moved = np.isfinite(full.step(outside, u, t, full.dt).cost()) & changes.any(axis=1)
-    return work.comm.bcast((np.where(is_moved[:, None], outside, states), is_moved))
+        is_moved = np.isfinite(step(outside).cost()) & changes.any(axis=1)
+    return on_root(work.comm, lambda: (np.where(is_moved[:, None], outside, states), is_moved))

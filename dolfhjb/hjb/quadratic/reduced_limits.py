@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.parallel import shared_errors
+from dolfhjb._support.parallel import batches, shared_errors
 from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.discrete.excess import overshoots
 from dolfhjb.discrete.rollout import Law, Run, rollout
@@ -16,6 +16,7 @@ from dolfhjb.reduction.limit_projection import LimitProjection
 
 _CHECKED_STEPS = 24  # of each run
 _SAMPLES_AT_ONCE = 50
+_VALUES_AT_ONCE = 10_000_000
 
 
 class ReducedLimits:
@@ -42,10 +43,12 @@ class ReducedLimits:
         others = np.random.default_rng(0).integers(len(samples.t), size=(2, len(samples.t)))
         moved = samples.y + tuning.HOT_SPOT_SPREAD * (samples.y[others[0]] - samples.y[others[1]])
         z, u, t = Points.joined([samples, samples._replace(y=moved)])
-        parts = (slice(first, first + _SAMPLES_AT_ONCE) for first in range(0, len(t), _SAMPLES_AT_ONCE))
-        with full.plant.guard():
-            values = np.vstack([limits.values(basis.states(z[part]), u[part], t[part]) for part in parts])
-        self.rows = full.plant.comm.bcast(covering_rows(self._table, values, met))
+        self.rows = met
+        for group in batches(range(len(t)), _VALUES_AT_ONCE / self._table.size):
+            with full.plant.guard():
+                parts = batches(group, _SAMPLES_AT_ONCE)
+                values = np.vstack([limits.values(basis.states(z[part]), u[part], t[part]) for part in parts])
+            self.rows = full.plant.comm.bcast(covering_rows(self._table, values, self.rows))
 
     def with_rows(self, rows: Array) -> Integrator:
         return self._plain.with_limits(self._projection.rows(rows))
@@ -69,13 +72,13 @@ class ReducedLimits:
         errors = [0.0]
         for run in runs:
             true = overshoots(full, run)
-            is_near = (run.excesses > -tuning.NEAR_LIMIT).any(axis=1)
+            is_near = full.of_checks.any(run.excesses > -tuning.NEAR_LIMIT, axis=1)
             ends = np.flatnonzero(is_near & (np.arange(len(is_near)) >= ahead - 1))
             if not len(ends):
                 continue
             ends = np.union1d(ends[:: 1 + len(ends) // _CHECKED_STEPS], ends[:2])
             firsts = ends + 1 - ahead
-            z = self._basis.coordinates_of_parts(full.partition, run.y[firsts])
+            z = self._basis.on_parts(full.partition).coordinates(run.y[firsts])
             with shared_errors(full.plant.comm):
                 law = _replay(run.u, firsts)
                 forecasts = rollout(reduced, law, z, ahead, firsts=run.first + firsts)

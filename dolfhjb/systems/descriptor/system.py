@@ -1,29 +1,33 @@
 """A descriptor system M Y' = f(Y, u, t) as an ordinary one, y' = force(y, u, t).
 
 The state y is the differential part of Y less its lifting. So it meets the constraints with zero data, and
-the force keeps it so. Every rank holds the whole system.
+the force keeps it so. Its methods take whole vectors and are local. Only its time steps may be split.
 """
 
 import copy
-from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import shared_errors
 from dolfhjb.dynamics.system import DENSE_LIMIT, LinearPart, Points, SparseMatrices, System
 from dolfhjb.fem.sparse.lu import SparseFactors
 from dolfhjb.systems.descriptor.dependence import are_affine, read_by_cost
 from dolfhjb.systems.descriptor.elimination import Elimination
 from dolfhjb.systems.descriptor.lifting import BoundaryValues, Lifting
-from dolfhjb.systems.descriptor.saddle_point import SaddlePointSystem
+from dolfhjb.systems.descriptor.linear_parts import SchurComplement, Spaces
+from dolfhjb.systems.descriptor.stepped import SteppedDescriptor
 from dolfhjb.systems.descriptor.structure import Structure
 from dolfhjb.systems.fem_system import FiniteElementSystem
 from dolfhjb.systems.products import sparse_products
 from dolfhjb.systems.semilinear import Terms
 
 _TIME_DIFFERENCE = 1e-4  # relative to the time
+# Up to this size, it is faster for each rank to take whole runs of its own than for all to share each step.
+SPLIT_FROM = 20_000
 
 
 class DescriptorSystem(System):
@@ -45,6 +49,10 @@ class DescriptorSystem(System):
         self.inner, self.problem, self.comm = inner, inner.problem, inner.comm
         self.structure = structure = Structure(inner, given, components)
         self.size, self.affine = structure.size, inner.affine
+        is_sparse = scipy.sparse.issparse(inner.force_terms.matrix)
+        self.collective = inner.size > SPLIT_FROM and structure.is_linear and is_sparse
+        if self.collective:
+            self.partition = inner.by_cells.of_some(structure.differential)
         self.has_constraints = bool(structure.is_constraint.any())
         self.elimination = Elimination(inner, structure)
         self.lifting = Lifting(inner, structure, self.elimination.factors, given, values)
@@ -55,7 +63,7 @@ class DescriptorSystem(System):
         numbers = np.where(tied, -1, components)[structure.differential]
         self.fields = tuple(np.flatnonzero(numbers == number) for number in np.unique(numbers))
         mass = structure.mass[: self.size, structure.differential]
-        self._gram = (mass + mass.T) / 2
+        self.gram_matrix = (mass + mass.T) / 2
         #: Whether the controls may act through the boundary in a way that changes with time.
         self.slopes_vary = self.problem.time_dependent and values.slopes_vary
         self._read_cost()
@@ -70,7 +78,7 @@ class DescriptorSystem(System):
         """Note what the form of the cost shows."""
         inner = self.inner
         read = read_by_cost(inner.cost_terms, inner.size)
-        self._cost_is_algebraic = bool(read[self.structure.algebraic].any())
+        self.cost_is_algebraic = bool(read[self.structure.algebraic].any())
         self.linear_quadratic = inner.linear_quadratic and not self.slopes_vary
         self.has_affine_cost = inner.has_affine_cost and are_affine(
             self.structure, inner.force_terms, read, may_vary=True
@@ -81,7 +89,7 @@ class DescriptorSystem(System):
         """Whether the force and the cost are quadratic with constant highest terms, as in a flow."""
         sums = self.inner.force_terms.sums + self.inner.cost_terms.sums
         is_quadratic = all(term.is_autonomous and term.integrand.degree <= 2 for term in sums)
-        return is_quadratic and self.structure.is_linear and not (self._cost_is_algebraic or self.slopes_vary)
+        return is_quadratic and self.structure.is_linear and not (self.cost_is_algebraic or self.slopes_vary)
 
     def lifted(self, y: Array, u: Array, t: Array) -> Points:
         """Y, but for its algebraic unknowns."""
@@ -122,7 +130,7 @@ class DescriptorSystem(System):
         return self.elimination.solve(self.lifted(y, u, t))[0]
 
     def cost(self, y: Array, u: Array, t: Array) -> Array:
-        return self.inner.cost(*(self.completed if self._cost_is_algebraic else self.lifted)(y, u, t))
+        return self.inner.cost(*(self.completed if self.cost_is_algebraic else self.lifted)(y, u, t))
 
     def force_pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
         at = (self.lifted if self.structure.is_linear else self.completed)(y, u, t)
@@ -130,8 +138,8 @@ class DescriptorSystem(System):
         return self.by_state(self.inner.force_pullback(*at, self.elimination.multipliers(at, loads)), t)
 
     def cost_gradient(self, y: Array, u: Array, t: Array) -> Array:
-        at = (self.completed if self._cost_is_algebraic else self.lifted)(y, u, t)
-        return self.total_gradient(self.inner.cost_gradient(*at), at, self._cost_is_algebraic)
+        at = (self.completed if self.cost_is_algebraic else self.lifted)(y, u, t)
+        return self.total_gradient(self.inner.cost_gradient(*at), at, self.cost_is_algebraic)
 
     def total_gradient(self, gradient: Array, at: Points, is_algebraic: bool) -> Array:
         """Like ``by_state``, for a function that may read the algebraic unknowns of the points ``at``."""
@@ -155,19 +163,25 @@ class DescriptorSystem(System):
 
     def linear_part(self, at: Points | None = None) -> LinearPart:
         factors = self.elimination.factors if self.structure.is_linear else None
-        return _SchurComplement(self.structure, self.sparse_jacobian(at), factors)
+        return SchurComplement(
+            Spaces.of(self.structure, self.inner.partition), self.sparse_jacobian(at), factors
+        )
 
     def for_stepping(self) -> System:
         structure = self.structure
         mass = structure.mass[: self.size, structure.differential]
         has_only_multipliers = structure.is_linear and structure.is_constraint[self.size :].all()
-        is_symmetric = abs(mass - self._gram).max() <= 1e-12 * abs(mass).max()
-        if self.size > DENSE_LIMIT and has_only_multipliers and is_symmetric:
-            return SaddlePointSystem(self)
+        is_symmetric = abs(mass - self.gram_matrix).max() <= 1e-12 * abs(mass).max()
+        keeps_mass = bool(has_only_multipliers and is_symmetric)
+        if self.collective or (keeps_mass and self.size > DENSE_LIMIT):
+            return SteppedDescriptor(self, keeps_mass)
         return self
 
+    def guard(self) -> AbstractContextManager[None]:
+        return shared_errors(self.comm)
+
     def gram(self, rows: Array) -> Array:
-        return sparse_products(self._gram, rows)
+        return sparse_products(self.gram_matrix, rows)
 
     def solve_gram(self, rows: Array) -> Array:
         """Among the consistent states."""
@@ -176,7 +190,7 @@ class DescriptorSystem(System):
         )[:, : self.size]
 
     def gram_diagonal(self) -> Array:
-        return self._gram.diagonal()
+        return self.gram_matrix.diagonal()
 
     @cached_property
     def _gram_factors(self) -> SparseFactors:
@@ -185,7 +199,9 @@ class DescriptorSystem(System):
         is_kept[[places[0] for places in structure.floating]] = False
         ties = structure.constraints[is_kept][:, structure.differential]
         return SparseFactors(
-            scipy.sparse.bmat([[self._gram, ties.T], [ties, None]]) if is_kept.any() else self._gram
+            scipy.sparse.bmat([[self.gram_matrix, ties.T], [ties, None]])
+            if is_kept.any()
+            else self.gram_matrix
         )
 
     def by_state(self, gradient: Array, t: Array) -> Array:
@@ -193,42 +209,3 @@ class DescriptorSystem(System):
         size = self.inner.size
         through_lifting = (self.lifting.parts(t)[:, 1:] @ gradient[:, :size, None])[..., 0]
         return np.hstack([gradient[:, self.structure.differential], gradient[:, size:] + through_lifting])
-
-
-class _SchurComplement(LinearPart):
-    """W y is the rate in K (rate, a) = J y.
-
-    A solve with 1 - shift W is one with M - shift J in place of M in K.
-    """
-
-    def __init__(
-        self, structure: Structure, jacobian: scipy.sparse.csr_matrix, factors: SparseFactors | None
-    ) -> None:
-        self._structure, self._jacobian = structure, jacobian
-        self._loads = (
-            scipy.sparse.diags(structure.is_driven) @ jacobian[structure.unknowns][:, structure.differential]
-        )
-        if factors:
-            self._factors = factors
-
-    @cached_property
-    def _factors(self) -> SparseFactors:
-        return SparseFactors(self._structure.matrix(self._jacobian))
-
-    def apply(self, rows: Array, transpose: bool = False) -> Array:
-        return self._rates(self._factors, rows, transpose)
-
-    def solver(self, shift: float) -> Callable[[Array, bool], Array]:
-        factors = SparseFactors(self._structure.matrix(self._jacobian, shift))
-        return lambda rows, transpose: rows + shift * self._rates(factors, rows, transpose)
-
-    def is_symmetric(self, size: int) -> bool:
-        """In the mass, which this system hides."""
-        block, mass = self._jacobian, self._structure.mass[:size, self._structure.differential]
-        return all(abs(part - part.T).max() <= 1e-9 * abs(part).max() for part in (block, mass))
-
-    def _rates(self, factors: SparseFactors, rows: Array, transpose: bool) -> Array:
-        if transpose:
-            padded = np.pad(rows, ((0, 0), (0, len(self._structure.algebraic))))
-            return sparse_products(self._loads.T, factors.solve(padded, True))
-        return factors.solve(sparse_products(self._loads, rows))[:, : self._structure.size]

@@ -1,9 +1,13 @@
 """What every kind of quantity offers."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import shared_errors
+from dolfhjb._support.partition import Partition
 
 
 class Reading(NamedTuple):
@@ -31,3 +35,27 @@ class ModelQuantity(ABC):
     @abstractmethod
     def reading(self) -> Reading:
         """As its form or its trace shows. Without either, it may depend on everything."""
+
+    def on_parts(self, partition: Partition, count: int) -> tuple[Any, Array]:
+        """As in ``Quantity``. Unless a subclass knows better, each call gathers the whole states."""
+        of_entries = Partition(partition.comm, count)
+        return _Gathered(self, partition, of_entries), of_entries.entries
+
+
+class _Gathered:
+    def __init__(self, whole: ModelQuantity, of_states: Partition, of_entries: Partition) -> None:
+        self._whole = whole
+        self._of_states = of_states
+        self._of_entries = of_entries
+
+    def values(self, y: Array, u: Array, t: Array) -> Array:
+        y = self._of_states.whole(y)
+        with shared_errors(self._of_states.comm):
+            return self._of_entries.part(self._whole.values(y, u, t))
+
+    def pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
+        y = self._of_states.whole(y)
+        weights = self._of_entries.whole(weights)
+        with shared_errors(self._of_states.comm):
+            gradient = self._whole.pullback(y, u, t, weights)
+        return np.hstack([self._of_states.part(gradient), gradient[:, y.shape[1] :]])

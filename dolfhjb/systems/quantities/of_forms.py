@@ -1,13 +1,17 @@
 """The quantities that UFL describes: a functional, and a scalar at every node of a part of the mesh."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import Comm, shared_errors, summed
+from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.system import ControlSetting, Points, System
 from dolfhjb.fem.forms.nodal_expression import NodalExpression
+from dolfhjb.fem.sparse.halo import Halo
 from dolfhjb.systems.descriptor.dependence import are_affine
 from dolfhjb.systems.descriptor.system import DescriptorSystem
 from dolfhjb.systems.quantities.base import ModelQuantity, Reading
@@ -30,6 +34,26 @@ class FunctionalQuantity(ModelQuantity):
 
     def reading(self) -> Reading:
         return self._reading
+
+    def on_parts(self, partition: Partition, count: int) -> tuple[Any, Array]:
+        entries = np.arange(1 if partition.comm.rank == 0 else 0)
+        return _SplitFunctional(self.system.for_stepping(), len(entries)), entries
+
+
+class _SplitFunctional:
+    """The first rank has its one entry."""
+
+    def __init__(self, system: System, count: int) -> None:
+        self._system = system
+        self._count = count
+
+    def values(self, y: Array, u: Array, t: Array) -> Array:
+        return self._system.cost(y, u, t)[:, None][:, : self._count]
+
+    def pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
+        return summed(self._system.comm, weights.sum(axis=1, keepdims=True)) * self._system.cost_gradient(
+            y, u, t
+        )
 
 
 class FieldQuantity(ModelQuantity):
@@ -79,7 +103,7 @@ class FieldQuantity(ModelQuantity):
 
         def slope(which: int, i: int) -> Array:
             """Of each weighted node by entry i of one of the arguments, by a central difference."""
-            step = _DIFFERENCE * (np.abs(arguments[which][..., i]).max() or 1.0)
+            step = _DIFFERENCE * (np.abs(arguments[which][..., i]).max(initial=0.0) or 1.0)
             sides = []
             for sign in (1, -1):
                 moved = [argument.copy() for argument in arguments]
@@ -102,12 +126,49 @@ class FieldQuantity(ModelQuantity):
     def reading(self) -> Reading:
         return self._reading
 
+    def on_parts(self, partition: Partition, count: int) -> tuple[Any, Array]:
+        """A node goes to the rank that owns the first dof that it reads."""
+        if self._descriptor:  # its field takes a solve with the whole system
+            return super().on_parts(partition, count)
+        of_dofs = partition.of_some(np.arange(self._size))
+        nodes = np.flatnonzero(np.isin(self.expression.first_dofs(), of_dofs.entries))
+        halo = Halo(of_dofs, np.isin(np.arange(self._size), self.expression.operators_at(nodes).indices))
+        local = copy.copy(self)
+        local.expression = self.expression.restricted(nodes, halo.entries)
+        local._size = len(halo.entries)
+        return _SplitField(local, halo, partition.comm), nodes
+
     def _field(self, y: Array, u: Array, t: Array) -> Points:
         """All free dofs, with the controls of the assembled system."""
         points = Points(y[:, : self._size], np.hstack([u, y[:, self._size :]]), t)
         if self._descriptor is None:
             return points
         return (self._descriptor.completed if self._is_algebraic else self._descriptor.lifted)(*points)
+
+
+class _SplitField:
+    """The quantity ``local`` has this rank's nodes, and reads the local vectors of the ``halo``."""
+
+    def __init__(self, local: FieldQuantity, halo: Halo, comm: Comm) -> None:
+        self._local = local
+        self._halo = halo
+        self._comm = comm
+
+    def values(self, y: Array, u: Array, t: Array) -> Array:
+        y = self._with_ghosts(y)
+        with shared_errors(self._comm):
+            return self._local.values(y, u, t)
+
+    def pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
+        y = self._with_ghosts(y)
+        with shared_errors(self._comm):
+            gradient = self._local.pullback(y, u, t, weights)
+        by_dofs, by_others = np.hsplit(gradient, [len(self._halo.entries)])
+        return np.hstack([self._halo.add(by_dofs), summed(self._comm, by_others)])
+
+    def _with_ghosts(self, y: Array) -> Array:
+        dofs, tail = np.hsplit(y, [self._halo.owned])
+        return np.hstack([self._halo.read(dofs), tail])
 
 
 def _clock(t: Array) -> Callable[[Any], Array]:

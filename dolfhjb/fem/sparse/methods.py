@@ -1,0 +1,64 @@
+"""The solvers of PETSc that a sparse matrix is tried with, in their order.
+
+A step solves for the rate of the state, which is close to a combination of the rates of the steps before.
+From that guess, a Krylov method needs few iterations, and unlike a factorisation it scales with the ranks.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+# By the dimension of the mesh. Up to this size, a factorisation on each rank was measured to be fastest.
+FACTORED_ON_EACH_RANK = {1: 10_000_000, 2: 15_000, 3: 3_000}
+# In 3D, factors of more unknowns take far more memory than all the rest.
+_MOST_FACTORED_IN_3D = 60_000
+# What a solve by multigrid was measured to take, in iterations with incomplete factors.
+_MULTIGRID_ITERATIONS = 60
+# The percentages by which MUMPS may exceed its estimate of the workspace, in a first and a second try.
+_WORKSPACES = (50, 1000)
+
+
+class Method(NamedTuple):
+    """PETSc's options without their prefix, and the mean iterations beyond which the next is faster."""
+
+    options: dict[str, Any]
+    worth: float = math.inf
+
+
+def methods_for(size: int, dimension: int, is_symmetric: bool, ranks: int) -> list[Method]:
+    """For a matrix M - shift W, whose diagonal needs no pivoting as a rule."""
+    factors = {"pc_type": "cholesky" if is_symmetric else "lu", "pc_factor_mat_ordering_type": "nd"}
+    if ranks > 1:
+        factors = {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in factors.items()}
+    plain = Method({"ksp_type": "preonly"} | factors)
+    if size <= FACTORED_ON_EACH_RANK[dimension]:
+        return [plain, *pivoting_methods()]
+    direct = [plain] if ranks == 1 and dimension < 3 else []
+    direct += pivoting_methods(is_symmetric) or [plain]
+    krylov = {
+        "ksp_type": "cg" if is_symmetric else "gmres",
+        "ksp_max_it": 1000,
+        "ksp_guess_type": "fischer",
+        "ksp_guess_fischer_model": "3,20",
+    }
+    # The residual itself is measured, so that the accuracy does not depend on the preconditioner.
+    krylov |= {"ksp_norm_type": "unpreconditioned"} if is_symmetric else {"ksp_pc_side": "right"}
+    incomplete = krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if is_symmetric else "ilu"}
+    if dimension == 3 and size > _MOST_FACTORED_IN_3D:
+        return [Method(incomplete, _MULTIGRID_ITERATIONS), Method(krylov | {"pc_type": "gamg"}), *direct]
+    # Nested dissection leaves so many times more entries in the factors than in incomplete ones.
+    fill = math.log2(size) / 3 if dimension == 2 else size ** (1 / 3) / 2
+    return [Method(incomplete, fill), *direct]
+
+
+def pivoting_methods(is_symmetric: bool = False) -> list[Method]:
+    """MUMPS, and again with more workspace. None if PETSc was built without it."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        return []
+    mumps = {
+        "ksp_type": "preonly",
+        "pc_type": "cholesky" if is_symmetric else "lu",
+        "pc_factor_mat_solver_type": "mumps",
+    }
+    return [Method(mumps | {"mat_mumps_icntl_14": percent}) for percent in _WORKSPACES]
