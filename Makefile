@@ -1,6 +1,6 @@
 # Each target sets up what it needs. Settings go on the command line: make test ROUTE=debian VENV=.venv-debian
 
-# Where dolfinx comes from: auto, existing, binary or debian. See docs/install.md.
+# Where dolfinx comes from: auto, existing, conda, binary or debian. See docs/install.md.
 ROUTE = auto
 VENV = .venv
 # The interpreter that is tried first, and that has your dolfinx if there is one.

@@ -57,7 +57,7 @@ if TYPE_CHECKING:  # editors and type checkers cannot follow _LAZY
     from dolfhjb.models.form_model import FormModel
     from dolfhjb.models.fractional_diffusion import FractionalDiffusion
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Actuators",

@@ -23,6 +23,14 @@ version = [int(part) for part in dolfinx.__version__.split(".")[:2]]
 assert version == [0, 5] or version >= [0, 9]' </dev/null &>/dev/null
 }
 
+conda_manager() {
+    local name
+    for name in micromamba mamba conda; do
+        type -P "$name" && return
+    done
+    return 1
+}
+
 # dolfinx compiles forms into extension modules, which need Python.h.
 builds_venvs() {
     "$1" -c '

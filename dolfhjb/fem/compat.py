@@ -1,4 +1,4 @@
-"""Every difference between dolfinx 0.5, 0.9 and 0.11 that we meet."""
+"""Every difference between dolfinx 0.5, 0.9, 0.10 and 0.11 that we meet."""
 
 import inspect
 import math
@@ -12,6 +12,7 @@ import ufl
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm
 from dolfhjb.errors import InputError
+from dolfhjb.fem import VERSION
 from dolfhjb.fem.simplex_rules import SIMPLICES
 from dolfhjb.fem.topology import SHAPES
 
@@ -70,7 +71,7 @@ def create_mesh(comm: Comm, cells: Array, points: Array, shape: str | None = Non
     options = {}
     # Integrals over interior facets need ghost cells, which only 0.5 gives unasked.
     if comm.size > 1 and hasattr(dolfinx.fem, "functionspace"):
-        cells_per_facet = [2] if "max_facet_to_cell_links" in parameters else []
+        cells_per_facet = [2] if VERSION >= (0, 11) else []
         ghosts = dolfinx.mesh.GhostMode.shared_facet
         # ParMETIS, the default where it is installed, fails on one rank if no cell has a neighbour.
         has_both = all(hasattr(dolfinx.graph, f"partitioner_{name}") for name in ("parmetis", "scotch"))
