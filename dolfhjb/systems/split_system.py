@@ -5,21 +5,37 @@ So a call exchanges ghost values with the neighbours, and sums a few numbers ove
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.parallel import shared_errors, summed
-from dolfhjb.dynamics.system import LinearPart, Points, System
+from dolfhjb._support.parallel import Comm, shared_errors, summed
+from dolfhjb._support.partition import Partition
+from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, System
 from dolfhjb.fem.sparse.halo import Halo
-from dolfhjb.fem.sparse.split_matrix import SplitMatrix, share_of
+from dolfhjb.fem.sparse.split_matrix import Sparse, SplitMatrix, share_of
 from dolfhjb.systems.element_sum import ElementSum
+from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.semilinear import Semilinear, Terms
 from dolfhjb.systems.time_table import TimeTable
 
-if TYPE_CHECKING:
-    from dolfhjb.systems.fem_system import FiniteElementSystem
+
+class WholeSystem(Protocol):
+    """What is needed of the ``FiniteElementSystem`` that is split."""
+
+    problem: ControlSetting
+    comm: Comm
+    size: int
+    affine: bool
+    linear_quadratic: bool
+    by_cells: Partition
+    own_mass_rows: Sparse
+    fractional: FractionalOperator | None
+
+    def mass_diagonal(self) -> Array: ...
+
+    def linear_part_on_parts(self, at: Points | None) -> LinearPart: ...
 
 
 class SplitSystem(System):
@@ -27,7 +43,7 @@ class SplitSystem(System):
 
     collective = True
 
-    def __init__(self, whole: "FiniteElementSystem", force: Terms, cost: Terms) -> None:
+    def __init__(self, whole: WholeSystem, force: Terms, cost: Terms) -> None:
         self._whole = whole
         self.problem = whole.problem
         self.comm = whole.comm

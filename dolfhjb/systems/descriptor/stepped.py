@@ -4,7 +4,7 @@ A large one takes the parts of split states. Its elements, its matrices and the 
 split over the ranks, as those of any other model are.
 """
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -14,22 +14,20 @@ from dolfhjb._support.partition import UNSPLIT
 from dolfhjb.dynamics.system import LinearPart, Points, System
 from dolfhjb.systems.descriptor.linear_parts import ConstrainedPart, SchurComplement, Spaces
 
-if TYPE_CHECKING:
-    from dolfhjb.systems.descriptor.system import DescriptorSystem
-
 
 class SteppedDescriptor(System):
     """For ``ImplicitScheme`` alone.
 
     Parameters
     ----------
+    whole : DescriptorSystem
     keeps_mass : bool
         If all algebraic unknowns are multipliers and the mass is symmetric, the system may be stepped as
         M y' = force + B' a, where the force leaves out the last term. The scheme then solves for a along with
         each stage. Otherwise the force is the rate y', which takes a solve of its own.
     """
 
-    def __init__(self, whole: "DescriptorSystem", keeps_mass: bool) -> None:
+    def __init__(self, whole: Any, keeps_mass: bool) -> None:
         structure = whole.structure
         self._whole = whole
         self._keeps_mass = keeps_mass
