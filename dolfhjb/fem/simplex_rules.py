@@ -6,8 +6,7 @@ import basix
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-
-SIMPLICES = ("interval", "triangle", "tetrahedron")
+from dolfhjb.fem.topology import SIMPLICES
 
 
 @cache

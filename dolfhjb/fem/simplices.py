@@ -1,4 +1,4 @@
-"""A P1 space as plain arrays, whole on every rank."""
+"""A P1 space as plain arrays, replicated on every rank."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
-from dolfhjb.fem.simplex_rules import SIMPLICES
+from dolfhjb.fem.topology import SHAPES, SIMPLICES
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,10 @@ class Simplices:
 
 
 def gather_simplices(space: Any) -> Simplices:
-    """Collective."""
+    """Check that ``space`` is a scalar P1 space, and give every rank all of its mesh. Collective."""
     _require_p1(space)
-    mesh, index_map = space.mesh, space.dofmap.index_map
+    mesh = space.mesh
+    index_map = space.dofmap.index_map
     owned_cells = mesh.topology.index_map(mesh.topology.dim).size_local
     dofs = compat.cell_dofs(space)[:owned_cells]
     local_vertices = np.concatenate([np.arange(*index_map.local_range), index_map.ghosts]).astype(np.int64)
@@ -49,7 +50,8 @@ def _require_p1(space: Any) -> None:
     shape = shape() if callable(shape) else shape
     if shape not in SIMPLICES:
         raise InputError(f"The mesh of V has {shape} cells. Mesh with intervals, triangles or tetrahedra.")
-    corners, layout = SIMPLICES.index(shape) + 2, space.dofmap.dof_layout
+    corners = SHAPES[shape].corners
+    layout = space.dofmap.dof_layout
     if compat.cell_points(space.mesh).shape[1] != corners:
         raise InputError("The mesh of V has curved cells, of higher order. Use a straight-sided mesh.")
     if space.component():

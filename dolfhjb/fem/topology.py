@@ -1,20 +1,35 @@
 """Shapes of cells, and facets and repeated rows in plain arrays of simplices."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dolfhjb._support.arguments import Array
 
-#: The dimension and the corners of each shape, as dolfinx names it.
+
+class CellShape(NamedTuple):
+    """A shape of cell, and what mesh files call it."""
+
+    dimension: int
+    corners: int
+    facet: str | None  # the shape of all its facets, or None if it has none or two kinds
+    meshio_name: str
+    xdmf_names: tuple[str, ...]  # besides dolfinx's name, in lower case
+
+
+#: By the names that dolfinx gives them.
 SHAPES = {
-    "point": (0, 1),
-    "interval": (1, 2),
-    "triangle": (2, 3),
-    "quadrilateral": (2, 4),
-    "tetrahedron": (3, 4),
-    "pyramid": (3, 5),
-    "prism": (3, 6),
-    "hexahedron": (3, 8),
+    "point": CellShape(0, 1, None, "vertex", ("polyvertex",)),
+    "interval": CellShape(1, 2, "point", "line", ("polyline", "edge")),
+    "triangle": CellShape(2, 3, "interval", "triangle", ("tri",)),
+    "quadrilateral": CellShape(2, 4, "interval", "quad", ("quad",)),
+    "tetrahedron": CellShape(3, 4, "triangle", "tetra", ("tet",)),
+    "pyramid": CellShape(3, 5, None, "pyramid", ()),
+    "prism": CellShape(3, 6, None, "wedge", ("wedge",)),
+    "hexahedron": CellShape(3, 8, "quadrilateral", "hexahedron", ("hex",)),
 }
+#: Of dimension 1, 2 and 3.
+SIMPLICES = tuple(name for name, shape in SHAPES.items() if shape.corners == shape.dimension + 1 > 1)
 
 
 def number_facets(cells: Array) -> Array:

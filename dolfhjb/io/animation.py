@@ -13,7 +13,7 @@ from dolfhjb._support.parallel import Comm, on_root
 from dolfhjb.errors import InputError
 from dolfhjb.io import drawing
 
-_MILLISECONDS = 80
+_MILLISECONDS = 80  # for which a frame is shown
 
 
 def require_gif(path: Any, model: Any) -> None:

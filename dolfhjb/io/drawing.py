@@ -16,7 +16,9 @@ from dolfhjb.errors import InputError
 
 # Text properties that keep dollar signs and backslashes as they were typed.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_COLOURS = 10
+_COLOURS = 10  # in Matplotlib's default cycle
+_VORTICITY_RANGE = 3  # its colours end at this many times its root mean square
+_MINOR_SIGN = 0.05  # a field counts as having one sign if the other reaches at most this share of it
 
 
 class Sampled(NamedTuple):
@@ -49,7 +51,8 @@ def legend(panel: Any, labels: Sequence[Any]) -> None:
 def components(runs: list[Sampled], labels: list[str], clock: str) -> Figure:
     """The entries of a state over time, a panel for each run: as curves if they are few, else as colours."""
     figure, (panels,) = grid(1, len(runs), 6.4 if len(runs) == 1 else 4.4, 4.0, sharey=True)
-    colours, image = _colouring(np.concatenate([run.values for run in runs])), None
+    colours = _colouring(np.concatenate([run.values for run in runs]))
+    image = None
     for panel, (name, times, y) in zip(panels, runs, strict=True):
         if len(y) == 1:
             panel.plot(y[0], marker=".")
@@ -81,7 +84,8 @@ def line_fields(points: Array, pieces: Array, runs: list[Sampled], labels: list[
     else:
         figure, rows = grid(len(labels), len(runs), 3.4 + 1.2 / len(runs), 3.8, sharey="row")
     for index, (panels, label) in enumerate(zip(rows, labels, strict=True)):
-        colours, image = _colouring(np.concatenate([run.values[:, index] for run in runs])), None
+        colours = _colouring(np.concatenate([run.values[:, index] for run in runs]))
+        image = None
         for panel, (name, times, values) in zip(panels, runs, strict=True):
             for chain in intervals:
                 if np.isnan(values[0, index, chain[0]]):  # off its submesh
@@ -105,7 +109,8 @@ def plane_fields(
     points: Array, pieces: Array, runs: list[Sampled], labels: list[str], clock: str, columns: int = 0
 ) -> Figure:
     """A row of snapshots for each component and run. A component has one scale in all of them."""
-    (width, height), columns = np.ptp(points, axis=0), columns or max(len(run.times) for run in runs)
+    width, height = np.ptp(points, axis=0)
+    columns = columns or max(len(run.times) for run in runs)
     shape = float(np.clip(height / width, 0.15, 2.0))
     across = 2.4 * max(1.0, 0.5 / shape)  # a long channel needs wider panels
     size = (across + 0.2 + 1.4 / columns, across * shape + 0.6)
@@ -120,7 +125,8 @@ def plane_fields(
             squares = max(
                 np.nansum((run.values[:, index] ** 2)[:, pieces].mean(axis=(0, 2)) * weights) for run in runs
             )
-            limit = min(3 * np.sqrt(squares / weights.sum()), max(-colours["vmin"], colours["vmax"]))
+            largest = max(-colours["vmin"], colours["vmax"])
+            limit = min(_VORTICITY_RANGE * np.sqrt(squares / weights.sum()), largest)
             colours |= {"cmap": "coolwarm", "vmin": -limit, "vmax": limit}
         for panels, (name, times, values) in zip(block, runs, strict=True):
             for panel, time, snapshot in zip(panels, times, values[:, index], strict=False):
@@ -138,7 +144,7 @@ def _colouring(values: Array) -> dict[str, Any]:
     """Fields of both signs get colours that are symmetric about zero."""
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     largest = max(-low, high)
-    if largest == 0 or min(-low, high) > 0.05 * largest:
+    if largest == 0 or min(-low, high) > _MINOR_SIGN * largest:
         return {"cmap": "coolwarm", "vmin": -(largest or 1), "vmax": largest or 1, "rasterized": True}
     return {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}
 

@@ -13,6 +13,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import collapsed
+from dolfhjb.fem.objects import Function, Mesh
 from dolfhjb.trajectory import Trajectory
 
 # Cells of higher order are cut up for drawing, into about this many pieces in all at most.
@@ -38,9 +39,9 @@ class Part:
         self.cells = np.ones(len(compat.cell_points(view.mesh)), bool)
         self.is_lumped = False
 
-    def of(self, whole: Any) -> Any:
-        """This part of ``whole``. The next call overwrites the result. Collective."""
-        self._function.x.array[:] = whole.x.array[self._dofs]
+    def of(self, function: Function) -> Function:
+        """This part of ``function``. The next call overwrites the result. Collective."""
+        self._function.x.array[:] = function.x.array[self._dofs]
         self._function.x.scatter_forward()
         return self._function
 
@@ -49,12 +50,13 @@ class _Vorticity(Part):
     def __init__(self, velocity: Part) -> None:
         degree = max(velocity.space.element.basix_element.degree - 1, 1)
         super().__init__(compat.function_space(velocity.space.mesh, ("DG", degree)))
-        self._velocity, points = velocity, compat.interpolation_points(self.space)
+        self._velocity = velocity
+        points = compat.interpolation_points(self.space)
         self.cells = velocity.cells
         self._curl = dolfinx.fem.Expression(ufl.curl(velocity._function), points)
 
-    def of(self, whole: Any) -> Any:
-        self._velocity.of(whole)
+    def of(self, function: Function) -> Function:
+        self._velocity.of(function)
         self._function.interpolate(self._curl)
         return self._function
 
@@ -80,7 +82,8 @@ def space_of(model: Any) -> Any:
 def parts_of(model: Any) -> list[Part]:
     """The ``parts`` of a model's space, each with the cells that it lives on. Collective."""
     fields = list(parts(space_of(model)))
-    if embedding := getattr(model, "_embedding", None):
+    embedding = getattr(model, "_embedding", None)
+    if embedding:
         cells = embedding.component_cells()
         first = 0
         for field in fields:
@@ -95,8 +98,8 @@ def vector_parts(space: Any) -> list[bool]:
     return [field.shape == (2,) and space.mesh.geometry.dim == 2 for field in parts(space)]
 
 
-def sample(model: Any, functions: Iterable[Any], show: str = "components") -> Samples:
-    """The scalar components of each function, whole on every rank. Collective.
+def sample(model: Any, functions: Iterable[Function], show: str = "components") -> Samples:
+    """The scalar components of each function, replicated on every rank. Collective.
 
     A field is NaN off its submesh. ``show`` may put the speed or the vorticity in place of the components of
     each vector in the plane.
@@ -106,7 +109,8 @@ def sample(model: Any, functions: Iterable[Any], show: str = "components") -> Sa
     dimension = mesh.topology.dim
     if dimension > 2 or mesh.geometry.dim != dimension:
         raise InputError("Only fields on a line or in a plane can be plotted. Use dolfhjb.write_paraview.")
-    fields, is_vector = parts_of(model), vector_parts(space)
+    fields = parts_of(model)
+    is_vector = vector_parts(space)
     if show == "vorticity":
         fields = [_Vorticity(field) for field, vector in zip(fields, is_vector, strict=True) if vector]
     weights, pattern = _cut_cell(mesh, max(field.space.dofmap.dof_layout.num_dofs for field in fields))
@@ -115,7 +119,7 @@ def sample(model: Any, functions: Iterable[Any], show: str = "components") -> Sa
     points = (weights @ corners).reshape(-1, 3)
     cells = np.repeat(np.arange(owned, dtype=np.int32), len(weights))
 
-    def components(function: Any) -> list[Array]:
+    def components(function: Function) -> list[Array]:
         own_parts = [field.of(function) for field in fields]
         values = [part.eval(points, cells) for part in own_parts if owned]
         for field, block in zip(fields, values, strict=False):
@@ -129,10 +133,11 @@ def sample(model: Any, functions: Iterable[Any], show: str = "components") -> Sa
     shares = [share for share in mesh.comm.allgather((points, local)) if len(share[0])]
     points = np.concatenate([share[0] for share in shares])[:, :dimension]
     pieces = np.arange(0, len(points), len(weights))[:, None, None] + pattern
-    return Samples(points, pieces.reshape(-1, dimension + 1), np.concatenate([s[1] for s in shares], axis=2))
+    values = np.concatenate([share[1] for share in shares], axis=2)
+    return Samples(points, pieces.reshape(-1, dimension + 1), values)
 
 
-def _cut_cell(mesh: Any, dofs_per_cell: int) -> tuple[Array, Array]:
+def _cut_cell(mesh: Mesh, dofs_per_cell: int) -> tuple[Array, Array]:
     """A lattice in a cell, as weights of the cell's corners, and the pieces between its points."""
     dimension = mesh.topology.dim
     corners = dolfinx.cpp.mesh.cell_num_vertices(mesh.topology.cell_type)
@@ -152,8 +157,8 @@ def _cut_cell(mesh: Any, dofs_per_cell: int) -> tuple[Array, Array]:
     return np.column_stack(weights), np.array(pattern)
 
 
-def function_at(model: Any, state: Array, run: Any, step: int) -> Any:
-    """With the boundary values of the control that a trajectory holds from that step on, or held last."""
+def function_at(model: Any, state: Array, run: Trajectory | Array, step: int) -> Function:
+    """A state as a function, with the boundary values of the control that ``run`` holds at that step."""
     function = model._whole_function if getattr(model, "_embedding", None) else model.function
     if not (isinstance(run, Trajectory) and getattr(model, "_descriptor", None)):
         return function(state)

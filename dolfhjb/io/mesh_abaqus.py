@@ -6,8 +6,8 @@ file, and may give the set of an *ELEMENT line to the wrong block.
 
 import re
 from pathlib import Path
-from typing import Any
 
+import meshio
 import numpy as np
 
 from dolfhjb._support.arguments import Array
@@ -34,7 +34,7 @@ class AbaqusInput:
         _, *sections = re.split(r"(?m)^\*", _flattened(path, _DEEPEST_INCLUDE))
         self.text = "".join(self._rewritten(*section.partition("\n")[::2]) for section in sections)
 
-    def sets(self, mesh: Any) -> dict[str, list[Array]]:
+    def sets(self, mesh: meshio.Mesh) -> dict[str, list[Array]]:
         """For each set, its rows in each block of the mesh that meshio has read from ``text``."""
         spellings: dict[str, str] = {}
         sets: dict[str, list[Array]] = {}
@@ -54,9 +54,11 @@ class AbaqusInput:
 
     def _rewritten(self, head: str, body: str) -> str:
         keyword = head.partition(",")[0].strip().upper()
-        name = match[1] if (match := _SET_NAME.search(head)) else None
+        match = _SET_NAME.search(head)
+        name = match[1] if match else None
         is_moved = keyword in ("INSTANCE", "SYSTEM", "NMAP") and body.strip()
-        if is_moved or (keyword == "NODE" and (self._has_nodes or re.search(r"(?i)system\s*=\s*[CS]", head))):
+        is_curvilinear = re.search(r"(?i)system\s*=\s*[CS]", head)
+        if is_moved or (keyword == "NODE" and (self._has_nodes or is_curvilinear)):
             raise FileError(
                 "It has several lists of nodes, a part that is moved, or coordinates that are not Cartesian, "
                 "which meshio would read wrongly. Merge the parts, and write the file without parts and "
@@ -103,7 +105,8 @@ def _flattened(path: Path, depth: int) -> str:
 
 
 def _known_type(head: str) -> str:
-    name = match[1].upper() if (match := re.search(r"(?i)type\s*=\s*(\w+)", head)) else ""
+    match = re.search(r"(?i)type\s*=\s*(\w+)", head)
+    name = match[1].upper() if match else ""
     for pattern, known in _TYPES.items():
         name = re.sub(f"^{pattern}$", known, name)
     return name

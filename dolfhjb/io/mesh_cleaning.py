@@ -12,14 +12,6 @@ from dolfhjb.fem.mesh_seams import check_seams
 from dolfhjb.fem.topology import SHAPES, number_facets, row_numbers
 from dolfhjb.io.mesh_content import NO_GROUP, Block, Content
 
-_FACET_SHAPES = {
-    "interval": "point",
-    "triangle": "interval",
-    "quadrilateral": "interval",
-    "tetrahedron": "triangle",
-    "hexahedron": "quadrilateral",
-}
-
 
 class Members(NamedTuple):
     """Cells or facets by their vertices, each listed once for every group that it is in."""
@@ -39,7 +31,13 @@ class CleanMesh(NamedTuple):
 
 
 def clean(content: Content, keep_cells: bool) -> CleanMesh:
-    remarks, blocks = list(content.remarks), [block for block in content.blocks if len(block.nodes)]
+    """The cells of the highest dimension, without unused points or repeats, and the groups of the file.
+
+    Unless ``keep_cells`` is set, curved cells are straightened and quadrilaterals are split. What cannot be
+    used raises an error, and what the user should know of goes into the remarks.
+    """
+    remarks = list(content.remarks)
+    blocks = [block for block in content.blocks if len(block.nodes)]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:
         raise InputError("It has no cells. In gmsh, mesh the domain and give it a physical group.")
@@ -47,33 +45,31 @@ def clean(content: Content, keep_cells: bool) -> CleanMesh:
         raise FileError(
             "It is damaged: an element names a node that the file does not have. Export it again."
         )
-    if (
-        keep_cells
-        and content.ordering is None
-        and any(one.nodes.shape != one.corners.shape for one in blocks)
-    ):
+    if keep_cells and content.ordering is None and any(block.is_higher_order for block in blocks):
         raise InputError("Curved cells cannot be kept from this format. Leave keep_cells out, or use gmsh's.")
     points = np.pad(content.points, [(0, 0), (0, 3 - content.points.shape[1])])
-    listed = _of_one_kind(
-        [block for block in blocks if block.dimension == dimension], points, keep_cells, remarks
-    )
-    facets = _facets(
-        [block for block in blocks if block.dimension == dimension - 1], _FACET_SHAPES[listed.shape], points
-    )
+    cell_blocks = [block for block in blocks if block.dimension == dimension]
+    facet_blocks = [block for block in blocks if block.dimension == dimension - 1]
+    listed = _of_one_kind(cell_blocks, points, keep_cells, remarks)
+    facet_shape = SHAPES[listed.shape].facet
+    assert facet_shape is not None  # other cells have been refused
+    facets = _straight_elements(facet_blocks, facet_shape, points)
 
     used = np.unique(listed.nodes)
     renumbered = np.full(len(points), -1)
     renumbered[used] = np.arange(len(used))
     listed, facets = (part._replace(nodes=renumbered[part.nodes]) for part in (listed, facets))
-    points, cells = _flattened(points[used], dimension, remarks), _distinct_cells(listed)
+    points = _flattened(points[used], dimension, remarks)
+    cells = _distinct_cells(listed)
     remarks += _checked(points, cells, is_grouped=bool((listed.tags != NO_GROUP).any()))
     ordered = cells.nodes[:, compat.node_order(cells.shape, cells.nodes.shape[1], content.ordering or "vtk")]
     return CleanMesh(points, ordered, cells.shape, _grouped(listed), _grouped(facets), remarks)
 
 
 def _of_one_kind(blocks: list[Block], points: Array, keep_cells: bool, remarks: list[str]) -> Block:
-    shapes, widths = ({block.shape for block in blocks}, {block.nodes.shape[1] for block in blocks})
-    if not shapes <= set(_FACET_SHAPES) or shapes == {"tetrahedron", "hexahedron"}:
+    shapes = {block.shape for block in blocks}
+    widths = {block.nodes.shape[1] for block in blocks}
+    if any(SHAPES[shape].facet is None for shape in shapes) or shapes == {"tetrahedron", "hexahedron"}:
         raise InputError(
             f"It has cells of the kind {' and '.join(sorted(shapes))}. A solid must be all tetrahedra or all "
             "hexahedra; in gmsh, leave out Recombine."
@@ -81,7 +77,7 @@ def _of_one_kind(blocks: list[Block], points: Array, keep_cells: bool, remarks: 
     shape, width = blocks[0].shape, blocks[0].nodes.shape[1]
     if keep_cells and len(shapes) == len(widths) == 1 and compat.geometry_degree(shape, width):
         return _joined(shape, width, blocks)
-    if any(block.nodes.shape != block.corners.shape for block in blocks):
+    if any(block.is_higher_order for block in blocks):
         cure = (
             "dolfinx has no such incomplete or mixed cells." if keep_cells else "keep_cells=True keeps them."
         )
@@ -89,20 +85,17 @@ def _of_one_kind(blocks: list[Block], points: Array, keep_cells: bool, remarks: 
     if "quadrilateral" in shapes and not (keep_cells and len(shapes) == 1):
         cure = "A dolfinx mesh has cells of one kind." if len(shapes) > 1 else "keep_cells=True keeps them."
         remarks.append(f"Its quadrilaterals were split into two triangles each. {cure}")
-        return _facets(blocks, "triangle", points)
-    return _facets(blocks, shape, points)
+        return _straight_elements(blocks, "triangle", points)
+    return _straight_elements(blocks, shape, points)
 
 
-def _facets(blocks: list[Block], shape: str, points: Array) -> Block:
+def _straight_elements(blocks: list[Block], shape: str, points: Array) -> Block:
     """The corners of those elements that have this shape, or can be split into it."""
     parts = [block._replace(nodes=block.corners) for block in blocks if block.shape == shape]
-    for block in blocks if shape == "triangle" else []:
-        parts += (
-            [Block(shape, half, block.tags) for half in _halves(block.corners, points)]
-            if block.shape != shape
-            else []
-        )
-    return _joined(shape, SHAPES[shape][1], parts)
+    for block in blocks:
+        if shape == "triangle" and block.shape != shape:
+            parts += [Block(shape, half, block.tags) for half in _halves(block.corners, points)]
+    return _joined(shape, SHAPES[shape].corners, parts)
 
 
 def _joined(shape: str, width: int, blocks: list[Block]) -> Block:
@@ -113,14 +106,20 @@ def _joined(shape: str, width: int, blocks: list[Block]) -> Block:
 
 
 def _checked(points: Array, cells: Block, is_grouped: bool) -> list[str]:
-    """Overlaps and seams are sought in flat meshes, by their straight simplices."""
+    """Refuse bad cells, and return remarks. Overlaps and seams are sought in flat meshes alone."""
     corners, dimension = cells.corners, cells.dimension
-    for cell in np.flatnonzero((np.diff(np.sort(corners)) == 0).any(axis=1))[:1]:
-        raise InputError(f"The mesh has a degenerate cell {place(points[corners[cell]])}. Remesh it.")
+
+    def first_place(is_bad: Array) -> str:
+        return place(points[corners[is_bad.argmax()]])
+
+    is_degenerate = (np.diff(np.sort(corners)) == 0).any(axis=1)
+    if is_degenerate.any():
+        raise InputError(f"The mesh has a degenerate cell {first_place(is_degenerate)}. Remesh it.")
     numbers = row_numbers(np.sort(corners))
-    for cell in np.flatnonzero(np.bincount(numbers)[numbers] > 1)[:1]:
+    is_repeated = np.bincount(numbers)[numbers] > 1
+    if is_repeated.any():
         raise InputError(
-            f"The mesh has overlapping cells {place(points[corners[cell]])}. Remove the repeated one."
+            f"The mesh has overlapping cells {first_place(is_repeated)}. Remove the repeated one."
         )
     if cells.shape == "hexahedron":
         return []
@@ -130,10 +129,12 @@ def _checked(points: Array, cells: Block, is_grouped: bool) -> list[str]:
         check_cells(points, corners)
         return check_seams(points, corners)
     facets = number_facets(corners)
-    sharers, name = np.bincount(facets.ravel())[facets], ("line", "surface")[dimension - 1]
-    for cell in np.flatnonzero(sharers.max(axis=1) > 2)[:1]:
+    sharers = np.bincount(facets.ravel())[facets]
+    name = "line" if dimension == 1 else "surface"
+    is_branching = sharers.max(axis=1) > 2
+    if is_branching.any():
         raise InputError(
-            f"It is a {name} that branches {place(points[corners[cell]])}. Give a mesh that does not."
+            f"It is a {name} that branches {first_place(is_branching)}. Give a mesh that does not."
         )
     if is_grouped and sharers.min() == 2:
         return [
@@ -165,7 +166,7 @@ def _flattened(points: Array, dimension: int, remarks: list[str]) -> Array:
             raise
         return points if points[:, 2].any() else points[:, :2]  # a curved line or surface stays where it is
     if not np.array_equal(flat, points[:, :dimension]):
-        home = ("along the x axis", "in the xy plane")[dimension - 1]
+        home = "along the x axis" if dimension == 1 else "in the xy plane"
         remarks.append(f"It does not lie {home}. It was moved there, so its coordinates have changed.")
     return flat
 

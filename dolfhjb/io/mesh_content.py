@@ -17,14 +17,8 @@ _NAMED_LIKE_TAGS = re.compile(
     "physical|tag|mark|name_to_read|material|mat_id|domain|region|:ref", re.IGNORECASE
 )
 _NEVER_TAGS = re.compile("gmsh:geometrical|vtk.*")
-# Where meshio's names of shapes differ from dolfinx's.
-_OUR_NAMES = {
-    "vertex": "point",
-    "line": "interval",
-    "quad": "quadrilateral",
-    "tetra": "tetrahedron",
-    "wedge": "prism",
-}
+_FROM_MESHIO = {shape.meshio_name: name for name, shape in SHAPES.items()}
+_SAME_POINT = 1e-12  # of the largest coordinate: files round the same point differently
 
 
 class Block(NamedTuple):
@@ -39,14 +33,20 @@ class Block(NamedTuple):
 
     @property
     def dimension(self) -> int:
-        return SHAPES[self.shape][0]
+        return SHAPES[self.shape].dimension
 
     @property
     def corners(self) -> Array:
-        return self.nodes[:, : SHAPES[self.shape][1]]
+        return self.nodes[:, : SHAPES[self.shape].corners]
+
+    @property
+    def is_higher_order(self) -> bool:
+        return self.nodes.shape != self.corners.shape
 
 
 class Content(NamedTuple):
+    """The result of every reader, before it is checked."""
+
     points: Array
     blocks: list[Block]
     #: Dimension, name and number of each named group.
@@ -58,8 +58,9 @@ class Content(NamedTuple):
 
 
 def shape_named(meshio_type: str) -> str:
+    """dolfinx's name for the shape of one of meshio's types, such as "tetra10"."""
     name = meshio_type.rstrip("0123456789")
-    return _OUR_NAMES.get(name, name)
+    return _FROM_MESHIO.get(name, name)
 
 
 def as_tags(name: str, values: Array, count: int) -> Array | None:
@@ -72,7 +73,7 @@ def as_tags(name: str, values: Array, count: int) -> Array | None:
 
 
 def likeliest_tags(names: list[str], remarks: list[str]) -> str:
-    """Among the names of such arrays."""
+    """The first of these arrays whose name suggests tags, or else the first of all."""
     chosen = min(names, key=lambda name: not _NAMED_LIKE_TAGS.search(name), default="")
     if len(names) > 1:
         remarks.append(f"Of the arrays {names}, {chosen!r} is taken for the groups.")
@@ -85,7 +86,7 @@ def matching_points(points: Array, known: Array) -> Array:
     Where the rows agree as they are, a slit keeps its two sides.
     """
     points, known = (np.pad(part, [(0, 0), (0, 3 - part.shape[1])]) for part in (points, known))
-    tolerance = 1e-12 * np.abs(known).max(initial=0)
+    tolerance = _SAME_POINT * np.abs(known).max(initial=0)
     if points.shape == known.shape and np.abs(points - known).max(initial=0) <= tolerance:
         return np.arange(len(points))
     distances, rows = KDTree(known).query(points)

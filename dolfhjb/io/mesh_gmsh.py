@@ -21,9 +21,11 @@ _Elements = list[tuple[int, Array, Array]]
 _HEADER = re.compile(rb"\$MeshFormat\s+(\d[\d.]*)\s+([01])\s+(\d+)")
 _SECTION = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*(?:\n|\Z)", re.MULTILINE)
 _NAME = re.compile(r'^\s*(\d)\s+-?(\d+)\s+"?(.*?)"?\s*$', re.MULTILINE)
+_MOST_PARTITIONS = 10**6  # so that a damaged count cannot exhaust the memory
 
 
 def read_gmsh(data: bytes) -> Content:
+    """The nodes, elements and physical groups in the bytes of a file."""
     with parsing("gmsh's format"):
         data = _without_mark(data)
         header = _HEADER.search(data)
@@ -33,24 +35,30 @@ def read_gmsh(data: bytes) -> Content:
                 "Give a gmsh file (.msh, version 2.2 or 4.1), an XDMF file (.xdmf), or one of meshio's "
                 "formats under its usual suffix."
             )
-        version, is_text, word_size = header[1].decode(), header[2] == b"0", int(header[3])
+        version = header[1].decode()
+        is_text = header[2] == b"0"
+        word_size = int(header[3])
         has_entities = version == "4.1"
         if not (has_entities or version.startswith("2")):
             raise FileError(f"It has version {version} of gmsh's format. Save it as version 4.1 or 2.2.")
         sections = _sections(_with_unix_line_ends(data, is_text))
         is_big_endian = sections.get("MeshFormat", b"").rstrip(b"\n").endswith(b"\0\0\0\1")
+        byte_order = ">" if is_big_endian else "<"
 
         def numbers(name: str) -> _Numbers:
-            return _Numbers(name, sections[name], None if is_text else "<>"[is_big_endian], word_size)
+            return _Numbers(name, sections[name], None if is_text else byte_order, word_size)
 
         if has_entities:
             groups = _groups_of_entities(numbers("Entities")) if "Entities" in sections else {}
             if "PartitionedEntities" in sections:
                 groups |= _groups_of_entities(numbers("PartitionedEntities"), is_partitioned=True)
-            (labels, points), elements = _nodes_4(numbers("Nodes")), _elements_4(numbers("Elements"), groups)
+            labels, points = _nodes_4(numbers("Nodes"))
+            elements = _elements_4(numbers("Elements"), groups)
         else:
-            (labels, points), elements = _nodes_2(numbers("Nodes")), _elements_2(numbers("Elements"))
-        order, blocks = np.argsort(labels), []
+            labels, points = _nodes_2(numbers("Nodes"))
+            elements = _elements_2(numbers("Elements"))
+        order = np.argsort(labels)
+        blocks = []
         for code, nodes, tags in elements:
             rows = order[np.searchsorted(labels, nodes, sorter=order).clip(max=len(labels) - 1)]
             tags = np.where(tags == 0, NO_GROUP, np.abs(tags))
@@ -59,10 +67,13 @@ def read_gmsh(data: bytes) -> Content:
 
 
 class _Numbers:
-    """Those of a section, one after the other. Without a byte order, they are text."""
+    """Reads the numbers of a section, one after the other. Without a byte order, they are text."""
 
     def __init__(self, name: str, data: bytes, byte_order: str | None, word_size: int) -> None:
-        self.is_text, self._name, self._data, self._position = byte_order is None, name, data, 0
+        self.is_text = byte_order is None
+        self._name = name
+        self._data = data
+        self._position = 0
         self._types = {
             "int": f"{byte_order}i4",
             "size": f"{byte_order}u{word_size}",
@@ -79,20 +90,13 @@ class _Numbers:
     def records(self, layout: list[tuple[str, int]], count: int) -> list[Array]:
         """For each part of the layout, an array with a row for each record."""
         widths = [width for _, width in layout]
-        record = (
-            None if self.is_text else np.dtype([("", self._types[kind], (width,)) for kind, width in layout])
-        )
-        start, length = self._position, int(count) * (sum(widths) if record is None else record.itemsize)
-        self._position += length
-        if not start <= self._position <= len(self._words if self.is_text else self._data):
-            raise self._miscounted()
-        if record is None:
-            parts = np.split(
-                self._words[start : self._position].reshape(count, sum(widths)),
-                np.cumsum(widths)[:-1],
-                axis=1,
-            )
+        if self.is_text:
+            start = self._advance(int(count) * sum(widths))
+            table = self._words[start : self._position].reshape(count, sum(widths))
+            parts = np.split(table, np.cumsum(widths)[:-1], axis=1)
         else:
+            record = np.dtype([("", self._types[kind], (width,)) for kind, width in layout])
+            start = self._advance(int(count) * record.itemsize)
             found = np.frombuffer(self._data, record, count, start)
             parts = [found[name] for name in record.names or ()]
         return [
@@ -113,10 +117,21 @@ class _Numbers:
         return self.take("int", left).tolist()
 
     def end(self, unused: int = 0) -> None:
-        if unused or (
-            self._position < len(self._words) if self.is_text else self._data[self._position :].strip()
-        ):
+        """Require that the section was read to its end, and that the caller has no ``unused`` numbers."""
+        if self.is_text:
+            has_more = self._position < len(self._words)
+        else:
+            has_more = bool(self._data[self._position :].strip())
+        if unused or has_more:
             raise self._miscounted()
+
+    def _advance(self, length: int) -> int:
+        """Move on by so many words or bytes, and return where they start."""
+        start = self._position
+        self._position += length
+        if not start <= self._position <= len(self._words if self.is_text else self._data):
+            raise self._miscounted()
+        return start
 
     def _miscounted(self) -> FileError:
         return FileError(
@@ -132,7 +147,7 @@ def _kind(code: int) -> tuple[str, int]:
         )
     name = gmsh_to_meshio_type[code].rstrip("0123456789")
     shape = shape_named(name)
-    return shape, int(gmsh_to_meshio_type[code].removeprefix(name) or SHAPES[shape][1])
+    return shape, int(gmsh_to_meshio_type[code].removeprefix(name) or SHAPES[shape].corners)
 
 
 def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
@@ -142,16 +157,32 @@ def _nodes_2(numbers: _Numbers) -> tuple[Array, Array]:
 
 
 def _elements_2(numbers: _Numbers) -> _Elements:
-    left, found = numbers.leading_count(), defaultdict(list)
-    values, at = numbers.remaining_integers(), 0
+    """The elements of version 2, whose first tag is the physical group.
+
+    In text, each is its label, its code, the number of tags, the tags and the nodes. In binary, a header
+    with the code, a count and the number of tags comes before so many labels with their tags and nodes.
+    """
+    left = numbers.leading_count()
+    values = numbers.remaining_integers()
+    found = defaultdict(list)
     widths: dict[int, int] = {}
+    at = 0
     while left > 0 and at + 3 <= len(values):
-        code, count, tags = (values[at + 1], 1, values[at + 2]) if numbers.is_text else values[at : at + 3]
-        width = widths[code] = widths.get(code) or _kind(code)[1]
-        at, left = at + 2 + (not numbers.is_text), left - count
+        if numbers.is_text:
+            code, tags = values[at + 1], values[at + 2]
+            count = 1
+            at += 2  # the third number is passed below, in place of the label
+        else:
+            code, count, tags = values[at : at + 3]
+            at += 3
+        if code not in widths:
+            widths[code] = _kind(code)[1]
+        width = widths[code]
+        left -= count
         for _ in range(min(count, len(values))):
             at += 1 + max(tags, 0) + width
-            found[code].append([values[at - width - tags] if tags > 0 else 0, *values[at - width : at]])
+            group = values[at - width - tags] if tags > 0 else 0
+            found[code].append([group, *values[at - width : at]])
     numbers.end(unused=abs(left) + abs(len(values) - at))
     tables = {code: np.array(rows) for code, rows in found.items()}
     return [(code, table[:, 1:], table[:, 0]) for code, table in tables.items()]
@@ -161,19 +192,22 @@ def _groups_of_entities(numbers: _Numbers, is_partitioned: bool = False) -> dict
     """By dimension and number. The seams between partitions are in no group."""
     missing: set[int] = set()
     if is_partitioned:
-        missing = set(range(1, min(numbers.one("size"), 10**6) + 1))
+        missing = set(range(1, min(numbers.one("size"), _MOST_PARTITIONS) + 1))
         numbers.take("int", 2 * numbers.one("size"))
     groups = {}
     for dimension, count in enumerate(numbers.take("size", 4).tolist()):
         for _ in range(count):
-            entity, parent, partitions = numbers.one("int"), dimension, np.zeros(0)
+            entity = numbers.one("int")
+            parent_dimension = dimension
             if is_partitioned:
-                parent, partitions = numbers.take("int", 2)[0], numbers.take("int", numbers.one("size"))
-            missing -= set(partitions.tolist()) if len(partitions) == 1 else set()
-            numbers.take("real", 6 if dimension else 3)
+                parent_dimension = numbers.take("int", 2)[0]
+                partitions = numbers.take("int", numbers.one("size"))
+                if len(partitions) == 1:
+                    missing.discard(int(partitions[0]))
+            numbers.take("real", 6 if dimension else 3)  # the bounding box, or the point
             own = np.unique(np.abs(numbers.take("int", numbers.one("size"))))
-            groups[dimension, entity] = own if parent == dimension else own[:0]
-            numbers.take("int", numbers.one("size") if dimension else 0)
+            groups[dimension, entity] = own if parent_dimension == dimension else own[:0]
+            numbers.take("int", numbers.one("size") if dimension else 0)  # the entities that bound it
     if missing:
         raise FileError(
             f"It lacks partition {min(missing)}. Save one file, with Mesh.PartitionSplitMeshFiles = 0."
@@ -184,9 +218,11 @@ def _groups_of_entities(numbers: _Numbers, is_partitioned: bool = False) -> dict
 def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
     labels, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
     for _ in range(numbers.take("size", 4)[0]):
-        (dimension, _, is_parametric), count = numbers.take("int", 3).tolist(), numbers.one("size")
+        dimension, _, is_parametric = numbers.take("int", 3).tolist()
+        count = numbers.one("size")
         labels.append(numbers.take("size", count))
-        points.append(numbers.records([("real", 3 + dimension * is_parametric)], count)[0][:, :3])
+        width = 3 + dimension if is_parametric else 3
+        points.append(numbers.records([("real", width)], count)[0][:, :3])
     numbers.end()
     return np.concatenate(labels), np.concatenate(points)
 
@@ -194,7 +230,8 @@ def _nodes_4(numbers: _Numbers) -> tuple[Array, Array]:
 def _elements_4(numbers: _Numbers, groups: dict[tuple[int, int], Array]) -> _Elements:
     elements = []
     for _ in range(numbers.take("size", 4)[0]):
-        (dimension, entity, code), count = numbers.take("int", 3).tolist(), numbers.one("size")
+        dimension, entity, code = numbers.take("int", 3).tolist()
+        count = numbers.one("size")
         nodes = numbers.records([("size", 1 + _kind(code)[1])], count)[0][:, 1:]
         own = groups.get((dimension, entity), np.zeros(0)).tolist()
         elements += [(code, nodes, np.full(count, group)) for group in own or [0]]

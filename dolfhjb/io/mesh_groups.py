@@ -11,6 +11,7 @@ import ufl
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
+from dolfhjb.fem.objects import Mesh
 from dolfhjb.fem.topology import row_numbers
 from dolfhjb.io.mesh_cleaning import Members
 from dolfhjb.io.mesh_content import NO_GROUP
@@ -19,7 +20,7 @@ from dolfhjb.io.mesh_content import NO_GROUP
 class Groups:
     """Groups may overlap, but dolfinx gives an entity one tag. So each combination gets a tag too."""
 
-    def __init__(self, mesh: Any, dimension: int, members: Members, names: dict[str, int]) -> None:
+    def __init__(self, mesh: Mesh, dimension: int, members: Members, names: dict[str, int]) -> None:
         self._mesh = mesh
         self._noun = "cell" if dimension == mesh.topology.dim else "facet"
         local = _input_vertices(mesh, dimension).reshape(-1, members.vertices.shape[1])
@@ -49,9 +50,9 @@ class Groups:
     def entities(self, group: Any) -> Array:
         return self._entities[np.isin(self._combination, self._tags_within(group))]
 
-    def measure(self, kind: str, group: Any) -> Any:
-        whole = ufl.Measure(kind, domain=self._mesh, subdomain_data=self._exact_tags)
-        return whole if group is None else whole(self._tags_within(group))
+    def measure(self, kind: str, group: str | int | None) -> ufl.Measure:
+        everywhere = ufl.Measure(kind, domain=self._mesh, subdomain_data=self._exact_tags)
+        return everywhere if group is None else everywhere(self._tags_within(group))
 
     def _joined(self, tag: int, number: int) -> int:
         """The tag of the entities that had ``tag`` and are in the group ``number`` too."""
@@ -77,7 +78,7 @@ class Groups:
         raise InputError(f"The mesh file has no {self._noun} group {group!r:.80}. {cure}")
 
 
-def _input_vertices(mesh: Any, dimension: int) -> Array:
+def _input_vertices(mesh: Mesh, dimension: int) -> Array:
     """The vertices of each local entity, ghosts included, numbered as they were given to dolfinx."""
     topology = mesh.topology
     topology.create_entities(dimension)

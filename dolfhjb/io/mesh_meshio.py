@@ -52,17 +52,21 @@ def format_of(path: Path, data: bytes) -> str | None:
     if suffix == ".msh":
         return "ansys" if data.lstrip().startswith(b"(") else None
     known = meshio.extension_to_filetypes
-    return (known.get("".join(path.suffixes[-2:]).lower()) or known.get(suffix) or [None])[0]
+    formats = known.get("".join(path.suffixes[-2:]).lower()) or known.get(suffix)
+    return formats[0] if formats else None
 
 
 def read_with_meshio(data: bytes, path: Path, file_format: str) -> Content:
+    """The content of the file at ``path``, whose bytes are ``data``.
+
+    Groups come from named sets, from an array of tags, or both. A set that has no number gets a free one.
+    """
     remarks: list[str] = []
     abaqus = AbaqusInput(path, remarks) if file_format == "abaqus" else None
-    copies = (
-        {path.name: abaqus.text.encode("ascii", "replace")}
-        if abaqus
-        else _tidy_copies(data, path, file_format, remarks)
-    )
+    if abaqus:
+        copies = {path.name: abaqus.text.encode("ascii", "replace")}
+    else:
+        copies = _tidy_copies(data, path, file_format, remarks)
     mesh = _read(path, copies, file_format, remarks)
     if (
         file_format == "nastran"
@@ -86,14 +90,15 @@ def read_with_meshio(data: bytes, path: Path, file_format: str) -> Content:
     for count, (name, members) in enumerate(sets.items()):
         number = numbers.get(name, unused + count)
         for block, rows in zip(blocks, members, strict=False):
-            if rows is not None and len(rows := np.unique(rows)):
+            if rows is not None and np.size(rows):
+                rows = np.unique(rows)
                 tagged.append(Block(block.shape, block.nodes[rows], np.full(len(rows), number)))
                 names.append((block.dimension, name, number))
     ordering = "vtk" if file_format in ("vtk", "vtu", "abaqus") else None
     return Content(_points(mesh), blocks + tagged, names, remarks, ordering)
 
 
-def _read(path: Path, copies: dict[str, bytes], file_format: str, remarks: list[str]) -> Any:
+def _read(path: Path, copies: dict[str, bytes], file_format: str, remarks: list[str]) -> meshio.Mesh:
     """From the ``copies``, which are files by their names, or without any from the file itself.
 
     ``meshio.read`` would end the process on a damaged file, so its readers are called directly.
@@ -119,13 +124,14 @@ def _read(path: Path, copies: dict[str, bytes], file_format: str, remarks: list[
             f"meshio cannot read it as {file_format} ({cause:.200}). It is damaged, or uses a part of that "
             "format which meshio lacks. Export it again, if possible as gmsh (.msh) or XDMF."
         ) from error
-    if said := " ".join(dict.fromkeys(printed.getvalue().splitlines())):
+    said = " ".join(dict.fromkeys(printed.getvalue().splitlines()))
+    if said:
         remarks.append(f"meshio says: {said:.300}")
     return mesh
 
 
 def _tidy_copies(data: bytes, path: Path, file_format: str, remarks: list[str]) -> dict[str, bytes]:
-    """Of the files that meshio cannot read as they are."""
+    """Copies that meshio can read, by their names, of the files that it cannot read as they are."""
     if file_format == "nastran":  # it takes any letter case, line ends and trailing blanks
         lines = data.removeprefix(codecs.BOM_UTF8).upper().splitlines()
         return {path.name: b"".join(line.rstrip() + b"\n" for line in lines if not line.startswith(b"$"))}
@@ -138,22 +144,22 @@ def _tidy_copies(data: bytes, path: Path, file_format: str, remarks: list[str]) 
     return {path.name: data} | ({cells.name: cells.read_bytes()} if cells.is_file() else {})
 
 
-def _points(mesh: Any) -> Array:
+def _points(mesh: meshio.Mesh) -> Array:
     points = np.asarray(mesh.points, float)
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise FileError("It has no points, so it is cut off or holds no mesh. Export it again.")
     return points
 
 
-def _block(cells: Any) -> Block:
+def _block(cells: meshio.CellBlock) -> Block:
     shape = shape_named(cells.type)
     nodes = np.asarray(cells.data)
-    if shape not in SHAPES or nodes.ndim != 2 or nodes.shape[1] < SHAPES[shape][1]:
+    if shape not in SHAPES or nodes.ndim != 2 or nodes.shape[1] < SHAPES[shape].corners:
         raise FileError(f"It has elements of the type {cells.type}. Export it with plain cells.")
     return Block(shape, nodes.astype(np.int64), np.full(len(nodes), NO_GROUP))
 
 
-def _tagged_by_arrays(mesh: Any, blocks: list[Block], remarks: list[str]) -> list[Block]:
+def _tagged_by_arrays(mesh: meshio.Mesh, blocks: list[Block], remarks: list[str]) -> list[Block]:
     """The groups are the values of the array of whole numbers that looks most like tags."""
     arrays = {
         name: [
@@ -170,7 +176,7 @@ def _tagged_by_arrays(mesh: Any, blocks: list[Block], remarks: list[str]) -> lis
     ]
 
 
-def _salome_groups(mesh: Any) -> tuple[dict[str, _Set], dict[str, int]]:
+def _salome_groups(mesh: meshio.Mesh) -> tuple[dict[str, _Set], dict[str, int]]:
     """An element has a family, which is a set of groups. A group that is one family keeps its number."""
     families = defaultdict(list)
     for family, names in getattr(mesh, "cell_tags", {}).items():
@@ -189,7 +195,9 @@ def _exodus_blocks(path: Path, blocks: list[Block], remarks: list[str]) -> tuple
     with with_own_hdf5("netCDF4").Dataset(path) as file:
         file.set_auto_mask(False)
         file.set_auto_chartostring(False)
-        places = [int(key[7:]) - 1 for key in file.variables if re.fullmatch(r"connect\d+", key)]
+        places = [
+            int(key.removeprefix("connect")) - 1 for key in file.variables if re.fullmatch(r"connect\d+", key)
+        ]
         numbers = file["eb_prop1"][:][places] if "eb_prop1" in file.variables else np.add(places, 1)
         labels = file["eb_names"][:][places] if "eb_names" in file.variables else []
         if "num_side_sets" in file.dimensions:

@@ -29,8 +29,7 @@ from dolfhjb.io.mesh_content import (
     parsing,
 )
 
-_OUR_NAMES = {"polyvertex": "point", "polyline": "interval", "edge": "interval", "wedge": "prism"}
-_OUR_NAMES |= {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
+_FROM_XDMF = {alias: name for name, shape in SHAPES.items() for alias in shape.xdmf_names}
 # The codes in a mixed topology.
 _MIXED = {
     1: "polyvertex",
@@ -41,8 +40,14 @@ _MIXED = {
     7: "pyramid",
     8: "wedge",
     9: "hex",
+    34: "edge_3",
+    35: "quad_9",
+    36: "tri_6",
+    37: "quad_8",
+    38: "tet_10",
+    48: "hex_20",
+    50: "hex_27",
 }
-_MIXED |= {34: "edge_3", 35: "quad_9", 36: "tri_6", 37: "quad_8", 38: "tet_10", 48: "hex_20", 50: "hex_27"}
 _NUMBER_KINDS = {
     "float": "f",
     "int": "i",
@@ -61,9 +66,9 @@ class _Grid(NamedTuple):
 
 
 def read_xdmf(data: bytes, path: Path, points: Array | None = None) -> Content:
-    """``points`` serve a file that has no geometry of its own."""
+    """The content of the file at ``path``. ``points`` serve a file that has no geometry of its own."""
     with parsing("XDMF"):
-        file, grids = _File(ElementTree.fromstring(data.lstrip()), path), []
+        file = _File(ElementTree.fromstring(data.lstrip()), path)
         found = list(file.grids(file.root))
         geometries = [file.child(grid, "Geometry") for grid in found]
         first = next((geometry for geometry in geometries if geometry is not None), None)
@@ -71,13 +76,13 @@ def read_xdmf(data: bytes, path: Path, points: Array | None = None) -> Content:
             raise FileError("It has no grid with both a topology and a geometry. Give the file of the mesh.")
         points = file.points(first) if first is not None else points
         assert points is not None
+        grids = []
         for grid, geometry in zip(found, geometries, strict=True):
             own = points if geometry is None or geometry is first else file.points(geometry)
             rows = matching_points(own, points)
-            points, rows[rows < 0] = (
-                np.vstack([points, own[rows < 0]]),
-                len(points) + np.arange((rows < 0).sum()),
-            )
+            is_new = rows < 0
+            rows[is_new] = len(points) + np.arange(is_new.sum())
+            points = np.vstack([points, own[is_new]])
             grids.append(_grid(file, grid, rows))
         remarks: list[str] = []
         blocks = [block for dimension in range(4) for block in _blocks(grids, dimension, remarks)]
@@ -96,24 +101,34 @@ def with_own_hdf5(package: str) -> Any:
 
 class _File:
     def __init__(self, root: Element, path: Path) -> None:
-        self.root, self._folder = root, path.resolve().parent
+        self.root = root
+        self._folder = path.resolve().parent
 
     def grids(self, holder: Element) -> Iterator[Element]:
-        is_series = holder.get("CollectionType", "").lower() == "temporal"
-        for grid in [part for part in holder if part.tag in ("Grid", "Domain")][: 1 if is_series else None]:
-            yield from [grid] if grid.find("Topology") is not None else self.grids(grid)
-        if holder.get("CollectionType", "").lower() == "spatial" and any(
-            "href" in part.attrib for part in holder
-        ):
+        """The grids with a topology below ``holder``. Of a time series, only the first time counts."""
+        collection = holder.get("CollectionType", "").lower()
+        members = [part for part in holder if part.tag in ("Grid", "Domain")]
+        if collection == "temporal":
+            members = members[:1]
+        for grid in members:
+            if grid.find("Topology") is None:
+                yield from self.grids(grid)
+            else:
+                yield grid
+        if collection == "spatial" and any("href" in part.attrib for part in holder):
             raise FileError("Parts of its mesh are in other XDMF files. Export it as one file.")
 
     def child(self, holder: Element, tag: str) -> Element | None:
-        """Or the element that it refers to."""
+        """The first child with this tag, or the element that it refers to."""
         found = holder.find(tag)
         if found is None or "Reference" not in found.attrib:
             return found
-        place = (found.text or "" if found.get("Reference") == "XML" else found.attrib["Reference"]).strip()
-        if (target := self.root.find("." + place.removeprefix("/Xdmf"))) is None:
+        place = found.attrib["Reference"]
+        if place == "XML":
+            place = found.text or ""
+        place = place.strip()
+        target = self.root.find("." + place.removeprefix("/Xdmf"))
+        if target is None:
             raise FileError(f"It refers to {place:.80}, which it does not hold. Export it again.")
         return target
 
@@ -128,40 +143,55 @@ class _File:
         return np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
 
     def numbers(self, holder: Element) -> Array:
-        if (item := self.child(holder, "DataItem")) is None:
+        item = self.child(holder, "DataItem")
+        if item is None:
             raise FileError(f"Its {holder.tag} has no numbers. Export it again.")
         return self._item(item)
 
     def _item(self, item: Element) -> Array:
-        storage, source = item.get("Format", "XML").upper(), (item.text or "").strip()
-        if (kind := item.get("ItemType", "Uniform")).lower() != "uniform":
+        """The numbers of a DataItem, which stand in the XML, in an HDF5 file or in a raw binary file."""
+        storage = item.get("Format", "XML").upper()
+        source = (item.text or "").strip()
+        kind = item.get("ItemType", "Uniform")
+        if kind.lower() != "uniform":
             raise FileError(f"It has numbers of the type {kind}. Export it with plain arrays.")
         count = int(np.prod([int(size) for size in item.get("Dimensions", "-1").split()]))
         if storage == "XML":
             values = np.array(source.split(), float)
             return values.reshape(count)
         name, _, dataset = source.rpartition(":") if storage.startswith("H") else (source, "", "")
-        if not (companion := self._folder / name).is_file():
+        companion = self._folder / name
+        if not companion.is_file():
             raise FileError(f"Its numbers are in {companion}, which is missing. Keep the two files together.")
         if dataset:
             with with_own_hdf5("h5py").File(companion, "r") as numbers:
                 return np.asarray(numbers[dataset][()])
-        kind = (item.get("NumberType") or item.get("DataType", "Float")).lower()
-        size = 1 if "char" in kind else 2 if "short" in kind else int(item.get("Precision", "4"))
-        order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
-        return np.fromfile(
-            companion, f"{order}{_NUMBER_KINDS[kind]}{size}", count, offset=int(item.get("Seek", "0"))
-        ).reshape(count)
+        offset = int(item.get("Seek", "0"))
+        return np.fromfile(companion, _binary_type(item), count, offset=offset).reshape(count)
+
+
+def _binary_type(item: Element) -> str:
+    """NumPy's name for the type of a DataItem's numbers."""
+    kind = (item.get("NumberType") or item.get("DataType", "Float")).lower()
+    if "char" in kind:
+        size = 1
+    elif "short" in kind:
+        size = 2
+    else:
+        size = int(item.get("Precision", "4"))
+    order = {"big": ">", "little": "<"}.get(item.get("Endian", "").lower(), "=")
+    return f"{order}{_NUMBER_KINDS[kind]}{size}"
 
 
 def _kind(name: str, listed: str | None = None) -> tuple[str, int]:
     """The shape and the number of nodes."""
     shape, _, count = name.lower().partition("_")
-    if (shape := _OUR_NAMES.get(shape, shape)) not in SHAPES:
+    shape = _FROM_XDMF.get(shape, shape)
+    if shape not in SHAPES:
         raise FileError(
             f"Its topology has the type {name}. Export it as an unstructured mesh of plain cells."
         )
-    return shape, int(count or listed or SHAPES[shape][1])
+    return shape, int(count or listed or SHAPES[shape].corners)
 
 
 def _grid(file: _File, grid: Element, rows: Array) -> _Grid:
@@ -179,26 +209,30 @@ def _grid(file: _File, grid: Element, rows: Array) -> _Grid:
     for shape, own in runs:
         own = own - int(topology.get("BaseOffset", "0"))
         is_known = (own >= 0) & (own < len(rows))
-        blocks.append(Block(shape, np.where(is_known, rows[own * is_known], -1), np.full(len(own), NO_GROUP)))
-    ends, tagged = np.cumsum([len(block.nodes) for block in blocks]), {}
+        known_rows = rows[np.where(is_known, own, 0)]
+        blocks.append(Block(shape, np.where(is_known, known_rows, -1), np.full(len(own), NO_GROUP)))
+    ends = np.cumsum([len(block.nodes) for block in blocks])
+    tagged = {}
     for attribute in grid.findall("Attribute[@Center='Cell']"):
         name = attribute.get("Name", "")
-        if (tags := as_tags(name, file.numbers(attribute).ravel(), ends[-1])) is not None:
-            tagged[name] = [
-                b._replace(tags=t) for b, t in zip(blocks, np.split(tags, ends[:-1]), strict=True)
-            ]
+        tags = as_tags(name, file.numbers(attribute).ravel(), ends[-1])
+        if tags is not None:
+            parts = np.split(tags, ends[:-1])
+            tagged[name] = [block._replace(tags=part) for block, part in zip(blocks, parts, strict=True)]
     return _Grid(blocks, tagged)
 
 
 def _mixed(numbers: list[int]) -> list[tuple[str, Array]]:
     """Each element is a code, a count of nodes if it is a point or a line, and its nodes."""
-    elements, position = [], 0
+    elements = []
+    position = 0
     while position < len(numbers):
         shape, width = _kind(_MIXED.get(numbers[position], f"code {numbers[position]}"))
         has_count = numbers[position] <= 2
         if has_count and numbers[position + 1] != width:
             raise FileError("It has a polyline or a set of points as one element. Export single cells.")
-        position += 1 + has_count + width
+        header = 2 if has_count else 1
+        position += header + width
         elements.append(((shape, width), numbers[position - width : position]))
     return [
         (kind[0], np.array([row for _, row in run]))
@@ -211,7 +245,8 @@ def _blocks(grids: list[_Grid], dimension: int, remarks: list[str]) -> list[Bloc
     candidates: dict[str, list[Block]] = {}
     for grid in grids:
         for name, blocks in grid.tagged.items():
-            if own := [block for block in blocks if block.dimension == dimension]:
+            own = [block for block in blocks if block.dimension == dimension]
+            if own:
                 candidates[name] = candidates.get(name, []) + own
     chosen = likeliest_tags(list(candidates), remarks)
     untagged = [block for grid in grids for block in grid.blocks if block.dimension == dimension]

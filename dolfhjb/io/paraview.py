@@ -20,6 +20,7 @@ from dolfhjb.errors import FileError, InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import scalar_dofs
 from dolfhjb.fem.interpolation import interpolate
+from dolfhjb.fem.objects import Function, Mesh
 from dolfhjb.io.fields import Part, function_at, parts_of, space_of
 from dolfhjb.trajectory import Trajectory
 
@@ -64,9 +65,9 @@ def write_paraview(model: Any, run: Trajectory, path: Any, *, every: int = 1) ->
             if is_xdmf:
                 file.write_mesh(mesh)
             for step in steps:
-                whole = function_at(model, states[step], run, step)
+                function = function_at(model, states[step], run, step)
                 for field, output in zip(fields, outputs, strict=True):
-                    _fill(output, field, whole)
+                    _fill(output, field, function)
                 for content in outputs if is_xdmf else [outputs]:
                     file.write_function(content, float(run.t[step]))
                 bar.update()
@@ -84,9 +85,10 @@ def write_paraview(model: Any, run: Trajectory, path: Any, *, every: int = 1) ->
         on_root(mesh.comm, lambda: _as_one_series(draft) if is_xdmf else safe.replace(draft))
 
 
-def _fill(output: Any, field: Part, whole: Any) -> None:
-    """With this part of a function, which is NaN off its submesh. Collective."""
-    space, part = output.function_space, field.of(whole)
+def _fill(output: Function, field: Part, source: Function) -> None:
+    """Fill ``output`` with one part of ``source``, and with NaN off that part's submesh. Collective."""
+    space = output.function_space
+    part = field.of(source)
     if all(space.mesh.comm.allgather(field.cells.all())):
         interpolate(output, part)
     else:
@@ -101,7 +103,7 @@ def _fill(output: Any, field: Part, whole: Any) -> None:
     output.x.scatter_forward()
 
 
-def _outputs(mesh: Any, fields: list[Part], on_nodes: bool) -> list[Any]:
+def _outputs(mesh: Mesh, fields: list[Part], on_nodes: bool) -> list[Function]:
     """A function for each part, all of one Lagrange element, as the writers demand."""
     degree = max(1, *(_degree(field.space) for field in fields))
     is_continuous = all(
@@ -115,18 +117,17 @@ def _outputs(mesh: Any, fields: list[Part], on_nodes: bool) -> list[Any]:
         degree, is_continuous = mesh_degree, True
     outputs = []
     for index, field in enumerate(fields):
-        element = compat.equispaced_element(
-            mesh.ufl_cell(), degree, mesh.geometry.dim * bool(field.shape), not is_continuous
-        )
+        components = mesh.geometry.dim if field.shape else 0
+        element = compat.equispaced_element(mesh.ufl_cell(), degree, components, not is_continuous)
         space = compat.function_space(mesh, element)
         outputs.append(dolfinx.fem.Function(space, name=f"y{index}" if len(fields) > 1 else "y"))
     return outputs
 
 
 def _as_one_series(path: Path) -> None:
-    """dolfinx writes a series for each field, whose grids include the mesh's.
+    """Join the series that dolfinx writes for each field into one, whose grids hold the mesh themselves.
 
-    VTK's older reader crashes on that.
+    dolfinx's grids include the mesh's by reference, and VTK's older reader crashes on that.
     """
     tree = ElementTree.parse(path)
     (domain,) = tree.getroot()

@@ -80,7 +80,7 @@ def plot_state(
             figure = drawing.line_fields(points, pieces, fields, names, clock)
         else:
             is_timed = clock == "t" or len(runs[0].times) > 1
-            figure = drawing.plane_fields(points, pieces, fields, names, clock * is_timed)
+            figure = drawing.plane_fields(points, pieces, fields, names, clock if is_timed else "")
     elif show not in (None, "components"):
         raise InputError(f"Only a vector field in the plane has a {show}. Leave show out.")
     else:
@@ -171,8 +171,9 @@ def plot_estimates(runs: Any, path: Any = None, *, title: Any = None) -> Figure:
         raise InputError(
             "Only runs under output_feedback, with states of the law's own size, record its error."
         )
-    figure, panels = drawing.grid(has_errors + len(names), 1, 6.4, 2.4 if names else 4.0, sharex=True)
-    for panel, name in zip(panels[:, 0], [None] * has_errors + names, strict=True):
+    quantities = [None, *names] if has_errors else [*names]  # None stands for the error of the state
+    figure, panels = drawing.grid(len(quantities), 1, 6.4, 2.4 if names else 4.0, sharex=True)
+    for panel, name in zip(panels[:, 0], quantities, strict=True):
         for style, run in zip(drawing.line_styles(), named.values(), strict=False):
             values = run.estimate_error if name is None else run.estimated_parameters.get(name)
             panel.plot(run.t[:-1], np.nan * run.t[:-1] if values is None else values, **style)
@@ -189,7 +190,7 @@ def plot_estimates(runs: Any, path: Any = None, *, title: Any = None) -> Figure:
 
 
 def _draw_limit(panel: Any, name: str, runs: list[Trajectory]) -> None:
-    """Its quantity where that is nearest to each bound, or its excess if each entry has its own bound."""
+    """Draw the limited quantity where it is nearest to each bound, or its excess if the bounds vary."""
     has_sides = all(name in run._sides for run in runs if name in run.limits)
     bounds = set()
     for style, run in zip(drawing.line_styles(), runs, strict=False):
@@ -217,10 +218,14 @@ def _fields(
 ) -> tuple[Array, Array, list[drawing.Sampled], list[str]]:
     from dolfhjb.io.fields import function_at, sample, space_of, vector_parts
 
-    on_line, is_vector, fields = space_of(model).mesh.topology.dim == 1, vector_parts(space_of(model)), []
-    show = show or ("speed" if labels is None and len(is_vector) > 1 and any(is_vector) else "components")
+    on_line = space_of(model).mesh.topology.dim == 1
+    is_vector = vector_parts(space_of(model))
+    if show is None:
+        is_mixed_with_vector = len(is_vector) > 1 and any(is_vector)
+        show = "speed" if labels is None and is_mixed_with_vector else "components"
     if show != "components" and not any(is_vector):
         raise InputError(f"Only a vector field in the plane has a {show}. Leave show out.")
+    fields = []
     for (name, times, y), run in zip(runs, given, strict=True):
         levels = _levels(times, _MOST_TIME_LEVELS if on_line else snapshots)
         points, pieces, values = sample(model, (function_at(model, y[k], run, k) for k in levels), show)

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import ufl
 from mpi4py import MPI
 
 from dolfhjb._support import arguments
@@ -13,6 +14,7 @@ from dolfhjb._support.files import as_path
 from dolfhjb._support.parallel import Comm, shared_errors, warn_once
 from dolfhjb.errors import DolfhjbError, FileError, InputError
 from dolfhjb.fem import compat
+from dolfhjb.fem.objects import Mesh
 from dolfhjb.io.mesh_cleaning import CleanMesh, clean
 from dolfhjb.io.mesh_content import NO_GROUP, Content, matching_points
 from dolfhjb.io.mesh_gmsh import read_gmsh
@@ -24,7 +26,7 @@ from dolfhjb.io.mesh_xdmf import read_xdmf
 class MeshFile:
     """What ``read_mesh`` returns. Its methods are local, and take a group by name or by number."""
 
-    def __init__(self, mesh: Any, cells: Groups, facets: Groups) -> None:
+    def __init__(self, mesh: Mesh, cells: Groups, facets: Groups) -> None:
         self._cells, self._facets = cells, facets
         self.mesh = mesh
         #: dolfinx ``MeshTags``. An entity that is in several groups has the number of the smallest one.
@@ -40,11 +42,11 @@ class MeshFile:
         """The local indices of the group's facets, ghosts included, in ascending order."""
         return self._facets.entities(group)
 
-    def dx(self, group: str | int | None = None) -> Any:
+    def dx(self, group: str | int | None = None) -> ufl.Measure:
         """The UFL measure of the group's cells, or of all cells."""
         return self._cells.measure("dx", group)
 
-    def ds(self, group: str | int | None = None) -> Any:
+    def ds(self, group: str | int | None = None) -> ufl.Measure:
         """The UFL measure of those of the group's facets that lie on the boundary, or of all the boundary."""
         return self._facets.measure("ds", group)
 
@@ -78,12 +80,15 @@ def read_mesh(
     if not isinstance(comm, MPI.Intracomm):
         raise InputError(f"comm must be an mpi4py communicator, but is {comm!r:.80}.")
     with shared_errors(comm):
-        whole, names = _read(as_path(path), facets, keep_cells) if comm.rank == 0 else (None, None)
-    outline = whole and whole._replace(points=whole.points[:0], cells=whole.cells[:0])
+        cleaned, names = _read(as_path(path), facets, keep_cells) if comm.rank == 0 else (None, None)
+    # All ranks get the groups and the remarks. dolfinx distributes the points and cells of rank 0.
+    outline = None
+    if cleaned is not None:
+        outline = cleaned._replace(points=cleaned.points[:0], cells=cleaned.cells[:0])
     outline, names = comm.bcast((outline, names), root=0)
     for remark in outline.remarks:
         warn_once(comm, f"Mesh file {path}: {remark}")
-    mine = whole or outline
+    mine = outline if cleaned is None else cleaned
     mesh = compat.create_mesh(comm, mine.cells, mine.points, mine.shape)
     top = mesh.topology.dim
     cell_groups, facet_groups = (
@@ -97,7 +102,8 @@ def _read(path: Path, facets: Any, keep_cells: bool) -> tuple[CleanMesh, list[tu
     with _naming(path):
         content = _content(path, None)
     if facets is not None:
-        with _naming(second := as_path(facets)):
+        second = as_path(facets)
+        with _naming(second):
             content = _with_facets(content, _content(second, content.points))
     with _naming(path):
         return clean(content, keep_cells), content.names
