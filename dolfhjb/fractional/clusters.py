@@ -9,6 +9,8 @@ from scipy import sparse
 from dolfhjb._support.arguments import Array
 from dolfhjb.fractional.hats import Hats
 
+_SIMILAR_WIDTH = 0.8  # both clusters of a block are split if the narrower has this share of the wider's width
+
 
 @dataclass(frozen=True)
 class ClusterTree:
@@ -36,7 +38,7 @@ class ClusterTree:
 
     def children(self, cluster: int) -> range:
         first = self.child[cluster]
-        return range(first, first + 2 * (first >= 0))
+        return range(first, first + 2) if first >= 0 else range(0)
 
     def lineage(self, cluster: int) -> Iterator[int]:
         """The cluster and its ancestors."""
@@ -59,9 +61,14 @@ class ClusterTree:
 
 
 def cluster_hats(hats: Hats, leaf_size: int) -> tuple[Hats, ClusterTree]:
-    """Halves boxes until they hold few hats. Returns the hats in the order of the tree, and the tree."""
-    peaks, order = hats.peaks(), np.arange(hats.count)
-    nodes, child = [(0, hats.count, -1, 0)], []
+    """Build the tree by halving each box across its longest side, until it holds at most ``leaf_size`` hats.
+
+    Returns the hats in the order of the tree, and the tree.
+    """
+    peaks = hats.peaks()
+    order = np.arange(hats.count)
+    nodes = [(0, hats.count, -1, 0)]  # the start, the stop, the parent and the level of each cluster
+    child = []
     for cluster, (start, stop, _, level) in enumerate(nodes):  # the list grows as it is walked
         child.append(len(nodes) if stop - start > leaf_size else -1)
         if stop - start > leaf_size:
@@ -89,7 +96,8 @@ def split_blocks(tree: ClusterTree, separation: float) -> tuple[sparse.csr_matri
 
     Far clusters lie ``separation`` times the larger of their widths apart. Near blocks join two leaves.
     """
-    near, far, widths = [], [], tree.widths
+    near, far = [], []
+    widths = tree.widths
     pairs = np.zeros((2, 1), int)
     while pairs.size:
         apart = tree.gaps(*pairs) >= separation * widths[pairs].max(axis=0)
@@ -99,7 +107,7 @@ def split_blocks(tree: ClusterTree, separation: float) -> tuple[sparse.csr_matri
         pairs = pairs[:, ~apart & ~leaf.all(axis=0)]
         # Split the wider cluster, or both if they are alike.
         divisible = np.where(tree.child[pairs] < 0, 0, widths[pairs])
-        split = divisible > 0.8 * divisible.max(axis=0)
+        split = divisible > _SIMILAR_WIDTH * divisible.max(axis=0)
         halves = [np.where(split, tree.child[pairs] + [[i], [j]], pairs) for i in (0, 1) for j in (0, 1)]
         wanted = [np.ones_like(split[0]), split[1], split[0], split.all(axis=0)]
         pairs = np.hstack([half[:, keep] for half, keep in zip(halves, wanted, strict=True)])

@@ -17,7 +17,7 @@ from dolfhjb.fractional.rows import Rows
 
 Couplings = dict[int, list[tuple[int, Array]]]
 
-_STRIPS_AT_ONCE = 32
+_STRIPS_AT_ONCE = 32  # in one message, which bounds the memory that the strips of other ranks take
 
 
 def dense_rows(layout: Layout, rows: Rows, comm: Comm) -> Array:
@@ -25,7 +25,11 @@ def dense_rows(layout: Layout, rows: Rows, comm: Comm) -> Array:
     block = _RowBlock(layout, rows)
     block.fill_far_field(*_all_couplings(layout, comm))
     with shared_errors(comm):
-        for_others = [strip for strip in NearField(layout, comm).strips() if not block.add_near_strip(strip)]
+        for_others = []
+        for strip in NearField(layout, comm).strips():
+            is_all_owned = block.add_near_strip(strip)
+            if not is_all_owned:
+                for_others.append(strip)
     for strip in _strips_of_others(comm, for_others):
         block.add_near_strip(strip)
     block.transposed[rows.first + rows.boundary, rows.boundary] = 1.0
@@ -34,7 +38,8 @@ def dense_rows(layout: Layout, rows: Rows, comm: Comm) -> Array:
 
 def _all_couplings(layout: Layout, comm: Comm) -> tuple[dict[int, Array], Couplings]:
     """The bases, and for each cluster its far partners with their couplings, from both triangles."""
-    far, couplings = FarField(layout, comm), defaultdict(list)
+    far = FarField(layout, comm)
+    couplings = defaultdict(list)
     strips = list(far.strips())
     for cluster, partners, values in chain(strips, _strips_of_others(comm, strips)):
         ends = np.cumsum(far.ranks[partners]).tolist()
@@ -46,13 +51,17 @@ def _all_couplings(layout: Layout, comm: Comm) -> tuple[dict[int, Array], Coupli
 
 def _strips_of_others(comm: Comm, own: list[Strip]) -> Iterator[Strip]:
     """Sends ``own`` to all other ranks and yields theirs, a few at a time. Collective."""
-    for first in range(0, max(comm.allgather(len(own))) if comm.size > 1 else 0, _STRIPS_AT_ONCE):
+    if comm.size == 1:
+        return
+    for first in range(0, max(comm.allgather(len(own))), _STRIPS_AT_ONCE):
         for rank, strips in enumerate(comm.allgather(own[first : first + _STRIPS_AT_ONCE])):
             if rank != comm.rank:
                 yield from strips
 
 
 class _RowBlock:
+    """The rows that this rank owns, while they are filled."""
+
     def __init__(self, layout: Layout, rows: Rows) -> None:
         # NumPy asks for huge pages, which PETSc does not, and they fill several times as fast.
         self.transposed = np.zeros((rows.size, rows.count))
@@ -73,7 +82,9 @@ class _RowBlock:
 
     def fill_far_field(self, bases: dict[int, Array], couplings: Couplings) -> None:
         """Writes the columns of one leaf at a time, each once and in order."""
-        tree, count, vectors = self._tree, self.transposed.shape[1], self._over_hats(bases)
+        tree = self._tree
+        count = self.transposed.shape[1]
+        vectors = self._over_hats(bases)
         owned = {cluster: self._owned_part(cluster, basis) for cluster, basis in vectors.items()}
 
         @lru_cache(maxsize=2 * len(tree.levels()))  # successive leaves share their ancestors
@@ -86,8 +97,11 @@ class _RowBlock:
         panel = np.zeros((tree.sizes[tree.leaves()].max(), 1 + count))  # a zero, then the rows as they come
         for leaf in tree.leaves():
             start, stop = tree.start[leaf], tree.stop[leaf]
-            places, used = np.zeros(count, np.intp), 1
-            for cluster in filter(couplings.__contains__, tree.lineage(leaf)):
+            places = np.zeros(count, np.intp)
+            used = 1
+            for cluster in tree.lineage(leaf):
+                if cluster not in couplings:
+                    continue
                 rows, entries = field(cluster)
                 basis = vectors[cluster][start - tree.start[cluster] : stop - tree.start[cluster]]
                 np.matmul(basis, entries, out=panel[: stop - start, used : used + len(rows)])
@@ -106,7 +120,8 @@ class _RowBlock:
         """The nested bases, written out."""
         vectors: dict[int, Array] = {}
         for cluster, basis in reversed(bases.items()):
-            if children := [vectors[child] for child in self._tree.children(cluster)]:
+            children = [vectors[child] for child in self._tree.children(cluster)]
+            if children:
                 halves = np.split(basis, [children[0].shape[1]])
                 basis = np.vstack([child @ half for child, half in zip(children, halves, strict=True)])
             vectors[cluster] = basis

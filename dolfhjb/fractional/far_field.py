@@ -2,7 +2,7 @@
 
 Hats with disjoint supports have A_ij = -C(n, s) int int phi_i(x) phi_j(y) |x - y|**(-n - 2s). Interpolating
 that kernel replaces each hat by weights at the nodes of a grid. The basis of a cluster keeps only those
-combinations of its hats, or of its children's bases, that can be told from afar.
+combinations of its hats, or of its children's bases, whose field is not negligible at a distance.
 """
 
 import math
@@ -29,6 +29,9 @@ from dolfhjb.fractional.layout import ALL_DIGITS, Layout, Strip, balanced_share
 from dolfhjb.fractional.power import power_table
 
 _DROPPED_PART = 0.05  # entries of S are many, so each may be only this part of what a basis neglects
+_CACHED_GRIDS = 512  # neighbouring clusters share most of their partners
+_LEAST_PROBES = 32  # besides two for each node of a cluster's grid
+_ROUNDING = 1e-15  # singular values below this share of the largest are noise
 
 
 class _Basis(NamedTuple):
@@ -38,15 +41,30 @@ class _Basis(NamedTuple):
 
 
 class FarField:
-    """The bases are orthonormal in the lumped L2 product, and the first vector of each is the constant."""
+    """The bases V of all clusters, and the couplings S of this rank's share of the far blocks.
+
+    The bases are built from the leaves up. Each is a truncated SVD of the field that the cluster makes at
+    probe points around it. They are orthonormal in the lumped L2 product, and the first vector of each is
+    the constant. Building them is collective, and every rank gets all.
+
+    Attributes
+    ----------
+    bases : dict
+        For each cluster that needs one, its basis as columns: over its hats if it is a leaf, and else over
+        the basis vectors of its two children.
+    ranks : array
+        The number of basis vectors of each cluster.
+    """
 
     def __init__(self, layout: Layout, comm: Comm) -> None:
-        """Collective. Every rank gets all bases."""
-        self._layout, self._comm, tree = layout, comm, layout.tree
+        self._layout = layout
+        self._comm = comm
+        tree = layout.tree
         self._table = power_table(
             -layout.hats.dimension - 2 * layout.s, -layout.kernel_constant, layout.precision
         )
-        self._masses, self._supports = layout.hats.masses(), layout.hats.supports()
+        self._masses = layout.hats.masses()
+        self._supports = layout.hats.supports()
         self._sides = np.pad(tree.high - tree.low, ((0, 0), (0, 3 - layout.hats.dimension)))
         self._lows = np.pad(tree.low, ((0, 0), (0, 3 - layout.hats.dimension)))
         self._gaps = _least_gaps(layout)
@@ -67,10 +85,12 @@ class FarField:
 
     def strips(self) -> Iterator[Strip]:
         """This rank's share of the couplings S."""
-        tree, far = self._layout.tree, self._layout.far
-        on_grid = lru_cache(maxsize=512)(self._on_grid)
+        tree = self._layout.tree
+        far = self._layout.far
+        on_grid = lru_cache(maxsize=_CACHED_GRIDS)(self._on_grid)
         for cluster in balanced_share(self._comm, np.diff(far.indptr).astype(float)):
-            partners, blocks = row(far, cluster), []
+            partners = row(far, cluster)
+            blocks = []
             if not len(partners):
                 continue
             gaps = tree.gaps(cluster, partners)
@@ -80,7 +100,8 @@ class FarField:
             for partner, own, other in zip(
                 partners.tolist(), orders.tolist(), partner_orders.tolist(), strict=True
             ):
-                (x, left), (y, right) = on_grid(cluster, tuple(own)), on_grid(partner, tuple(other))
+                x, left = on_grid(cluster, tuple(own))
+                y, right = on_grid(partner, tuple(other))
                 y = y + (self._lows[partner] - self._lows[cluster])[:, None]
                 blocks.append(left @ kernel_matrix(self._table, x, y) @ right.T)
             yield Strip(cluster, partners, np.hstack(blocks) * self._layout.scale)
@@ -104,31 +125,35 @@ class FarField:
         return unit_grid(orders) * self._sides[cluster, :, None]
 
     def _on_grid(self, cluster: int, orders: tuple[int, ...]) -> tuple[Array, Array]:
-        """The nodes and weights of a basis on a coarser grid, which does for a distant partner."""
-        weights, finest = self._bases[cluster].weights, self._orders[cluster]
+        """The nodes and weights of a basis on a coarser grid, which is enough for a distant partner."""
+        weights = self._bases[cluster].weights
+        finest = self._orders[cluster]
         if orders != finest:
             weights = regrid(weights, finest, list(map(unit_nodes, finest)), orders)
         return self._nodes(cluster, orders), weights
 
     def _basis(self, cluster: int) -> _Basis:
         tree = self._layout.tree
-        if children := tree.children(cluster):
+        children = tree.children(cluster)
+        if children:
             weights = np.vstack([self._child_weights(cluster, child) for child in children])
             first, second = (self._bases[child] for child in children)
-            constant, scales = np.zeros(len(weights)), np.ones(len(weights))
+            scales = np.ones(len(weights))
+            constant = np.zeros(len(weights))
             constant[[0, len(first.weights)]] = np.sqrt([first.mass, second.mass])
         else:
             constant = scales = np.sqrt(self._masses[tree.start[cluster] : tree.stop[cluster]])
             weights = self._hat_weights(cluster) / scales[:, None]
         probes, shares = self._probes(cluster)
-        fields = (
-            weights @ kernel_matrix(self._table, self._nodes(cluster, self._orders[cluster]), probes) * shares
-        )
+        nodes = self._nodes(cluster, self._orders[cluster])
+        fields = weights @ kernel_matrix(self._table, nodes, probes) * shares
         vectors = _dominant_vectors(fields, constant, self._negligible[cluster])
         return _Basis(scales[:, None] * vectors, vectors.T @ weights, float(constant @ constant))
 
     def _child_weights(self, cluster: int, child: int) -> Array:
-        shift, orders = self._lows[child] - self._lows[cluster], self._orders[child]
+        """The weights of a child's basis, moved to the grid of its parent ``cluster``."""
+        shift = self._lows[child] - self._lows[cluster]
+        orders = self._orders[child]
         nodes = [
             (shift[axis] + self._sides[child, axis] * unit_nodes(order)) / self._sides[cluster, axis]
             for axis, order in enumerate(orders)
@@ -137,14 +162,14 @@ class FarField:
 
     def _hat_weights(self, leaf: int) -> Array:
         """The integrals of the hats of a leaf times the Lagrange polynomials of its grid."""
-        hats, tree, (starts, cells, corners) = self._layout.hats, self._layout.tree, self._supports
+        hats, tree = self._layout.hats, self._layout.tree
+        starts, cells, corners = self._supports
         starts = starts[tree.start[leaf] : tree.stop[leaf] + 1]
         cells, corners = cells[starts[0] : starts[-1]], corners[starts[0] : starts[-1]]
         vertices = hats.points[hats.cells[cells]] - tree.low[leaf]
         clearance = 1 + 2 * self._gaps[leaf] / np.ptp(vertices, axis=1).max()
-        points, shares = simplex_rule(
-            hats.dimension, 1 + math.ceil(self._digits[leaf] / math.acosh(clearance))
-        )
+        degree = 1 + math.ceil(self._digits[leaf] / math.acosh(clearance))
+        points, shares = simplex_rule(hats.dimension, degree)
         barycentric = np.column_stack([1 - points.sum(axis=1), points])
         x = barycentric @ (vertices / (tree.high[leaf] - tree.low[leaf]))
         left = (hats.volumes[cells, None] * shares * barycentric.T[corners])[..., None]
@@ -156,9 +181,11 @@ class FarField:
 
     def _probes(self, cluster: int) -> tuple[Array, Array]:
         """Points all around a cluster from its gap on, and the roots of the volumes that they stand for."""
-        dimension, gap = self._layout.hats.dimension, self._gaps[cluster]
-        count = 32 + 2 * math.prod(self._orders[cluster])
-        half, width = self._sides[cluster, :, None] / 2, self._sides[cluster].max()
+        dimension = self._layout.hats.dimension
+        gap = self._gaps[cluster]
+        count = _LEAST_PROBES + 2 * math.prod(self._orders[cluster])
+        half = self._sides[cluster, :, None] / 2
+        width = self._sides[cluster].max()
         distances = gap / np.linspace(1, 2 * gap, count)  # up to 1/2, which is beyond the whole mesh
         points = (half + distances) * _directions(dimension, count)
         nearest = points.clip(-half, half)
@@ -170,7 +197,8 @@ class FarField:
 
 def _least_gaps(layout: Layout) -> Array:
     """The distance from each cluster to the nearest far partner of itself or an ancestor."""
-    tree, pairs = layout.tree, layout.far.nonzero()
+    tree = layout.tree
+    pairs = layout.far.nonzero()
     gaps = np.full(tree.count, np.inf)
     for side in pairs:
         np.minimum.at(gaps, side, tree.gaps(*pairs))
@@ -194,5 +222,5 @@ def _dominant_vectors(fields: Array, first: Array, negligible: float) -> Array:
         return frame
     triangle = np.linalg.qr(fields.T @ frame[:, 1:], mode="r")
     _, strengths, vectors = np.linalg.svd(triangle, full_matrices=False)
-    kept = strengths > max(negligible, 1e-15 * strengths[0])
+    kept = strengths > max(negligible, _ROUNDING * strengths[0])
     return np.column_stack([frame[:, 0], frame[:, 1:] @ vectors[kept].T])

@@ -1,7 +1,7 @@
 """The blocks of the stiffness, kept as factors: the context of a PETSc shell matrix."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,16 +14,22 @@ from dolfhjb.fractional.near.blocks import NearField
 from dolfhjb.fractional.packed import Piece, multiply, pack
 from dolfhjb.fractional.rows import Rows
 
+if TYPE_CHECKING:
+    from petsc4py import PETSc
+
 
 class H2Matrix:
-    """Each rank keeps a share of the blocks of the upper triangle, and the bases above a share of the leaves.
+    """The stiffness as an H2 matrix: A = N + V S V', with near blocks N, nested bases V and couplings S.
 
+    Each rank keeps a share of the blocks of the upper triangle, and the bases above a share of the leaves.
     A product works on one long vector: the values at the hats, then the coefficients of each cluster's basis.
+    It passes up the tree (V'), applies S and N, and passes down again (V).
     """
 
     def __init__(self, layout: Layout, rows: Rows, comm: Comm) -> None:
         """Collective."""
-        self._rows, count = rows, layout.hats.count
+        self._rows = rows
+        count = layout.hats.count
         far = FarField(layout, comm)
         firsts = count + np.cumsum([0, *far.ranks])
         self._bases = pack(_basis_pieces(layout, comm, far, firsts))
@@ -35,7 +41,8 @@ class H2Matrix:
         self._diagonal = rows.summed(comm, diagonal, np.ones(rows.count))
 
         widest = max(packed.lengths.max(initial=0) for packed in (self._bases, self._far, self._near))
-        self._scratch, self._vectors = np.zeros((2, widest)), np.zeros((2, firsts[-1]))
+        self._scratch = np.zeros((2, widest))
+        self._vectors = np.zeros((2, firsts[-1]))
 
     @property
     def nbytes(self) -> int:
@@ -44,7 +51,7 @@ class H2Matrix:
         return sum(array.nbytes for array in arrays)
 
     def round_to_single(self) -> None:
-        """Products wait for memory, so this halves their time.
+        """Keep the entries in single precision. Products are bound by memory, so this halves their time.
 
         On intervals the entries cancel too much for it.
         """
@@ -67,12 +74,12 @@ class H2Matrix:
         multiply(self._bases, y, y, False, True, self._scratch)
         return self._rows.summed(comm, y[:count], owned)
 
-    def mult(self, matrix: Any, vector: Any, result: Any) -> None:
+    def mult(self, matrix: "PETSc.Mat", vector: "PETSc.Vec", result: "PETSc.Vec") -> None:
         result.array_w[:] = self.product(matrix.comm.tompi4py(), vector.array_r)
 
     multTranspose = multHermitian = mult
 
-    def getDiagonal(self, matrix: Any, result: Any) -> None:
+    def getDiagonal(self, matrix: "PETSc.Mat", result: "PETSc.Vec") -> None:
         result.array_w[:] = self._diagonal
 
 
@@ -85,14 +92,14 @@ def estimated_bytes(layout: Layout) -> float:
 
 def _basis_pieces(layout: Layout, comm: Comm, far: FarField, firsts: Array) -> Iterator[Piece]:
     """Children come before their parents. The passes are linear, so the ranks may sum their parts."""
-    tree, leaves = layout.tree, layout.tree.leaves()
+    tree = layout.tree
+    leaves = tree.leaves()
     held = {cluster for leaf in leaves[share(comm, len(leaves))] for cluster in tree.lineage(leaf)}
     for cluster, basis in reversed(far.bases.items()):
         if cluster in held:
             first = firsts[tree.child[cluster]] if tree.children(cluster) else tree.start[cluster]
-            yield Piece(
-                firsts[cluster], first + np.arange(len(basis)), basis.T, np.full(len(basis), basis.shape[1])
-            )
+            size, rank = basis.shape
+            yield Piece(firsts[cluster], first + np.arange(size), basis.T, np.full(size, rank))
 
 
 def _far_pieces(far: FarField, firsts: Array) -> Iterator[Piece]:
@@ -100,9 +107,8 @@ def _far_pieces(far: FarField, firsts: Array) -> Iterator[Piece]:
         widths = far.ranks[partners]
         matters = abs(values) > np.repeat(far.negligible_couplings(cluster, partners), widths)
         matters[0, np.cumsum(widths) - widths] = True  # between the constants, where errors would add up
-        yield Piece(
-            firsts[cluster], ranges(firsts[partners], firsts[partners + 1]), values, _heights(matters)
-        )
+        columns = ranges(firsts[partners], firsts[partners + 1])
+        yield Piece(firsts[cluster], columns, values, _heights(matters))
 
 
 def _near_pieces(layout: Layout, comm: Comm, diagonal: Array) -> Iterator[Piece]:
@@ -119,4 +125,5 @@ def _near_pieces(layout: Layout, comm: Comm, diagonal: Array) -> Iterator[Piece]
 
 
 def _heights(matters: Array) -> Array:
-    return (matters * np.arange(1, len(matters) + 1)[:, None]).max(axis=0)
+    """For each column, the number of rows down to its last true entry."""
+    return np.where(matters, np.arange(1, len(matters) + 1)[:, None], 0).max(axis=0)

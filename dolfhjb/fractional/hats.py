@@ -14,10 +14,15 @@ from dolfhjb.fem.mesh_seams import check_seams
 from dolfhjb.fem.topology import number_facets
 from dolfhjb.fractional.power import FULL
 
+_SHORTEST_CELL = 1e8 * FULL.shortest_distance  # quadrature points come far closer than a cell is long
+
 
 @dataclass(frozen=True)
 class Hats:
-    """Nothing here depends on how the mesh was numbered or split, so neither do the errors of quadrature."""
+    """The P1 basis functions of the interior vertices, with their mesh.
+
+    Nothing here depends on how the mesh was numbered or split, so neither do the errors of quadrature.
+    """
 
     unit: float  # of length: a power of two, in which the mesh is at most a quarter across
     points: Array  # of all vertices, in that unit
@@ -40,7 +45,7 @@ class Hats:
 
     @cached_property
     def least_frequency(self) -> float:
-        """About that of a ball as large as the domain, which no shape undercuts."""
+        """About the root of the Laplacian's least eigenvalue on a ball of this volume: a lower bound."""
         return 3 / self.volumes.sum() ** (1 / self.dimension)
 
     def lengths(self) -> Array:
@@ -53,6 +58,7 @@ class Hats:
         return ratios[(self.cell_hats >= 0).any(axis=1)].max()
 
     def peaks(self) -> Array:
+        """The vertex of each hat."""
         return self.points[np.argsort(self.vertex_hats)[-self.count :]]
 
     def reordered(self, order: Array) -> "Hats":
@@ -109,6 +115,6 @@ def interior_hats(points: Array, cells: Array) -> Hats:
     volumes = abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(dimension)
     vertex_hats = np.where(free, free.cumsum() - 1, -1)
     hats = Hats(unit, points, cells, order[free], vertex_hats, volumes)
-    if hats.lengths().min() < 1e8 * FULL.shortest_distance:
+    if hats.lengths().min() < _SHORTEST_CELL:
         raise InputError("The mesh has degenerate cells, about 1e-30 of its own size or less. Grade it less.")
     return hats

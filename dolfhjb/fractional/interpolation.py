@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.jit import in_place_kernel
-from dolfhjb.fractional.compiled import LANES
+from dolfhjb.fractional.compiled import padded_length
 from dolfhjb.fractional.power import PowerTable, power
 
 _MEAN_GAIN = 0.5  # measured: hats average the error, as if their box were further away
@@ -56,7 +56,7 @@ def regrid(weights: Array, orders: tuple[int, ...], nodes: list[Array], new_orde
 
 def kernel_matrix(table: PowerTable, x: Array, y: Array) -> Array:
     """The kernel between the columns of ``x`` and those of ``y``."""
-    padded = np.zeros((3, y.shape[1] + -y.shape[1] % LANES))
+    padded = np.zeros((3, padded_length(y.shape[1])))
     padded[:, : y.shape[1]] = y
     values = np.empty((x.shape[1], padded.shape[1]))
     _fill_kernel(values, table, np.ascontiguousarray(x), padded)

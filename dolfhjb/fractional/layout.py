@@ -17,10 +17,15 @@ from dolfhjb.fractional.power import COARSE, FULL, Precision
 ALL_DIGITS = 36.0  # of a float. Digits are counted in natural logarithms throughout.
 _THINNEST = {2: 10, 3: 1000}  # for coarse powers, by the dimension
 _LOOSEST_TOL = 1e-2  # beyond it nothing gets cheaper
+_TIGHTEST_COARSE_TOL = 1e-5  # coarse powers are too inaccurate for a smaller tolerance
+_SHORTEST_COARSE_CELL = 1e4 * COARSE.shortest_distance  # quadrature points come closer than a cell is long
 
 
 class Settings(NamedTuple):
-    """The slacks turn bounds for the worst entry into errors of the energy. They are measured."""
+    """What depends on the dimension. The slacks turn bounds for the worst entry into errors of the energy.
+
+    They are measured.
+    """
 
     default_tol: float
     leaf_size: int
@@ -48,6 +53,12 @@ class Strip(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
+    """All that is decided before an entry is computed.
+
+    ``near`` and ``far`` are patterns over pairs of clusters, for the blocks of the upper triangle. ``s`` is
+    the order of the operator, and ``tol`` the relative error allowed in the energy.
+    """
+
     hats: Hats
     tree: ClusterTree
     near: sparse.csr_matrix
@@ -67,13 +78,11 @@ class Layout:
     @cached_property
     def precision(self) -> Precision:
         """Intervals are too quick to be worth a second compilation. Thin or tiny cells need FULL."""
-        if (
-            self.hats.dimension < 2
-            or self.tol < 1e-5
-            or self.hats.thinness() > _THINNEST[self.hats.dimension]
-        ):
+        if self.hats.dimension < 2 or self.tol < _TIGHTEST_COARSE_TOL:
             return FULL
-        return COARSE if self.hats.lengths().min() > 1e4 * COARSE.shortest_distance else FULL
+        if self.hats.thinness() > _THINNEST[self.hats.dimension]:
+            return FULL
+        return COARSE if self.hats.lengths().min() > _SHORTEST_COARSE_CELL else FULL
 
     @property
     def rounding_error(self) -> float:
@@ -97,9 +106,10 @@ class Layout:
 
 
 def plan(hats: Hats, s: float, tol: float | None) -> Layout:
+    """Cluster the hats and split the matrix into blocks. Without ``tol``, the dimension's default holds."""
     settings = SETTINGS[hats.dimension]
     tol = min(tol or settings.default_tol, _LOOSEST_TOL)
-    # More digits need more room between far clusters, or their grids would grow too large.
+    # More digits need a wider gap between far clusters, or their grids would grow too large.
     separation = settings.separation * max(1.0, math.log(tol, settings.default_tol))
     hats, tree = cluster_hats(hats, settings.leaf_size)
     return Layout(hats, tree, *split_blocks(tree, separation), s, tol)

@@ -30,7 +30,9 @@ class Packed(NamedTuple):
 
 
 def pack(pieces: Iterable[Piece]) -> Packed:
-    starts, first_rows = [[0, 0, 0]], []
+    """Store the kept entries of the pieces, row by row, in flat arrays that grow by an eighth at a time."""
+    starts = [[0, 0, 0]]
+    first_rows = []
     flat: list[Array] = [np.zeros(0, np.uint32), np.zeros(0, np.uint32), np.zeros(0)]
     for first_row, columns, values, heights in pieces:
         order = np.argsort(-heights, kind="stable")[: np.count_nonzero(heights)]
@@ -59,11 +61,14 @@ def multiply(packed: Packed, x: Array, y: Array, direct: bool, transposed: bool,
         piece = step if direct else len(first_rows) - 1 - step
         places = columns[starts[piece, 1] : starts[piece + 1, 1]]
         for j in range(len(places)):
-            gathered[j], sums[j] = x[places[j]], 0.0
+            gathered[j] = x[places[j]]
+            sums[j] = 0.0
         entry = np.uint64(starts[piece, 2])  # unsigned, as the test for a negative index would prevent SIMD
         for i in range(starts[piece + 1, 0] - starts[piece, 0]):
-            length, place = np.uint64(lengths[starts[piece, 0] + i]), first_rows[piece] + i
-            total, factor = 0.0, x[place]
+            length = np.uint64(lengths[starts[piece, 0] + i])
+            place = first_rows[piece] + i
+            factor = x[place]
+            total = 0.0
             for j in range(length):
                 total += values[entry + j] * gathered[j]
                 sums[j] += values[entry + j] * factor

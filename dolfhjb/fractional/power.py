@@ -48,11 +48,11 @@ def power_table(
         lambda t: grow(exponent / 2 * np.log(1.5 + t)), precision.terms, (-0.5, 0.5)
     )
     octaves = -exponent * 2.0 ** np.arange(-1, precision.bits - 1)
-    shifts = factor * np.expm1(octaves * np.log(2)) * minus_one
+    shifts = factor * np.expm1(octaves * np.log(2)) if minus_one else np.zeros(len(octaves))
     return tuple(terms.tolist()), tuple((2**octaves).tolist()), tuple(shifts.tolist()), squared
 
 
-def fitted_terms(function: Callable[[Array], Array], count: int, interval: Any) -> Array:
+def fitted_terms(function: Callable[[Array], Array], count: int, interval: tuple[float, float]) -> Array:
     """The coefficients of Chebyshev's interpolant, from the constant up."""
     terms = Chebyshev.interpolate(function, count - 1, interval).convert(kind=Polynomial).coef
     return np.pad(np.array(terms, float), (0, count - len(terms)))
@@ -66,14 +66,15 @@ def power(typing_context: Any, table: Any, squared_distance: Any) -> Any:
 
 def _emit_power(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     table, x = arguments
-    real, whole = x.type, ir.IntType(64)
+    real = x.type
+    integer = ir.IntType(64)
     *numbers, squared = unpack_tuple(builder, table, 4)
     terms, scales, shifts = (unpack_tuple(builder, part) for part in numbers)
     fused = builder.module.declare_intrinsic("llvm.fmuladd", [real], ir.FunctionType(real, [real] * 3))
     multiply_add = partial(builder.call, fused)
 
-    bits = builder.bitcast(x, whole)
-    mantissa = builder.or_(builder.and_(bits, whole(2**_MANTISSA_BITS - 1)), whole(_BITS_OF_ONE))
+    bits = builder.bitcast(x, integer)
+    mantissa = builder.or_(builder.and_(bits, integer(2**_MANTISSA_BITS - 1)), integer(_BITS_OF_ONE))
     t = builder.fsub(builder.bitcast(mantissa, real), real(1.5))
     while len(terms) > 1:  # Estrin's scheme, whose steps do not wait for each other as Horner's do
         pairs = [terms[k : k + 2] for k in range(0, len(terms), 2)]
@@ -82,6 +83,7 @@ def _emit_power(context: Any, builder: Any, signature: Any, arguments: Any) -> A
 
     value = terms[0]
     for k, (scale, shift) in enumerate(zip(scales, shifts, strict=True)):
-        clear = builder.icmp_unsigned("==", builder.and_(bits, whole(2 ** (_MANTISSA_BITS + k))), whole(0))
+        bit = builder.and_(bits, integer(2 ** (_MANTISSA_BITS + k)))
+        clear = builder.icmp_unsigned("==", bit, integer(0))
         value = builder.select(clear, multiply_add([value, scale, shift]), value)
     return builder.select(squared, builder.fmul(value, x), value)

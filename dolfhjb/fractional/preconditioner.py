@@ -1,7 +1,5 @@
 """A preconditioner for the fractional stiffness, from a few sparse solves."""
 
-from typing import Any
-
 import numpy as np
 
 from dolfhjb._support.arguments import non_negative
@@ -12,10 +10,10 @@ from dolfhjb.fractional.rows import Rows
 from dolfhjb.fractional.shifted_solves import ShiftedSolves, partial_fractions, spaced_shifts
 from dolfhjb.fractional.stiffness import LAYOUT_ATTRIBUTE, PETSc
 
-_SHIFT_RATIO = 300.0
+_SHIFT_RATIO = 300.0  # between successive shifts: a rough fit is enough, and each shift costs a solve
 
 
-def fractional_preconditioner(A: Any, *, mass: float = 0.0) -> Any:
+def fractional_preconditioner(A: PETSc.Mat, *, mass: float = 0.0) -> PETSc.PC:
     r"""A preconditioner for CG on ``A + mass * M``. Collective; the caller destroys it.
 
     With the Laplacian's stiffness L and the mass matrix M, it is
@@ -49,7 +47,8 @@ def fractional_preconditioner(A: Any, *, mass: float = 0.0) -> Any:
 
 class _Preconditioner:
     def __init__(self, layout: Layout, mass: float, rows: Rows, comm: Comm) -> None:
-        hats, corners = layout.hats, layout.hats.dimension + 1
+        hats = layout.hats
+        corners = hats.dimension + 1
         laplacian = hats.gather(hats.cell_laplacians(), hats.cell_hats, hats.count)
         cell_masses = hats.volumes[:, None, None] * (1 + np.eye(corners)) / (corners * (corners + 1))
         masses = hats.gather(cell_masses, hats.cell_hats, hats.count)
@@ -65,7 +64,7 @@ class _Preconditioner:
         self._rows = rows
         self._solves = ShiftedSolves(comm, laplacian, masses, shifts, weights / layout.scale)
 
-    def apply(self, preconditioner: Any, vector: Any, result: Any) -> None:
+    def apply(self, preconditioner: PETSc.PC, vector: PETSc.Vec, result: PETSc.Vec) -> None:
         comm = preconditioner.comm.tompi4py()
         solution = self._solves.own_part(self._rows.at_hats(comm, vector.array_r))
         result.array_w[:] = self._rows.summed(comm, solution, vector.array_r)

@@ -7,10 +7,10 @@ they are positive, the sum is symmetric and positive definite.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.optimize
+from scipy import sparse
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, shared_errors, summed
@@ -27,7 +27,11 @@ _ITERATION_TOLERANCE = 1e-10
 def partial_fractions(
     function: Callable[[Array], Array], lowest: float, highest: float, shifts: Array
 ) -> tuple[Array, Array, float]:
-    """Those shifts that get a weight, the weights, and the relative error of the sum between the two ends."""
+    """Fit ``function(x)`` by the sum of w / (x + t) over the shifts t, with w >= 0, in the relative error.
+
+    Returns the shifts that get a weight, their weights, and the largest relative error for x from ``lowest``
+    to ``highest``.
+    """
     x = np.geomspace(lowest, highest, _SAMPLES_PER_SHIFT * len(shifts))[:, None]
     terms = 1 / (function(x) * (x + shifts))
     scales = terms.max(axis=0)
@@ -40,24 +44,31 @@ def spaced_shifts(lowest: float, highest: float, ratio: float) -> Array:
 
 
 class ShiftedSolves:
-    """The ranks share out the shifts, and each holds both matrices whole. Collective.
+    """The sum of w (L + t M)^-1. The ranks share out the shifts of replicated matrices. Collective.
 
     PETSc solves by Cholesky's method, or with ``iterate`` by conjugate gradients.
     """
 
     def __init__(
-        self, comm: Comm, laplacian: Any, mass: Any, shifts: Array, weights: Array, iterate: bool = False
+        self,
+        comm: Comm,
+        laplacian: sparse.spmatrix,
+        mass: sparse.spmatrix,
+        shifts: Array,
+        weights: Array,
+        iterate: bool = False,
     ) -> None:
         own = list(zip(shifts, weights, strict=True))[comm.rank :: comm.size]
         with shared_errors(comm):
             self._terms = [(weight, *_solver(laplacian + shift * mass, iterate)) for shift, weight in own]
 
     def own_part(self, load: Array) -> Array:
-        """This rank's terms of the sum, times a whole vector. Local."""
+        """This rank's terms of the sum, times a replicated vector. Local."""
         total = np.zeros(len(load))
         for weight, solver, units in self._terms:
             right = PETSc.Vec().createWithArray(load * units, comm=PETSc.COMM_SELF)
-            solver.solve(right, solution := right.duplicate())
+            solution = right.duplicate()
+            solver.solve(right, solution)
             if solver.getConvergedReason() < 0 and np.isfinite(load).all():
                 raise DolfhjbError("A solve with the Laplacian failed. Check the mesh for degenerate cells.")
             total += weight * units * solution.array_r
@@ -69,8 +80,8 @@ class ShiftedSolves:
         return summed(comm, part)
 
 
-def _solver(matrix: Any, iterate: bool) -> tuple[Any, Array]:
-    """For the matrix scaled to a diagonal of ones, and that scaling."""
+def _solver(matrix: sparse.spmatrix, iterate: bool) -> tuple[PETSc.KSP, Array]:
+    """A solver for the matrix scaled to a diagonal of ones, and that scaling."""
     scaled, units = with_unit_diagonal(matrix)
     solver = PETSc.KSP().create(PETSc.COMM_SELF)
     solver.setOperators(serial_matrix(scaled))

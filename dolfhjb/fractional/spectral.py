@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import ufl
+from scipy import sparse
 
 from dolfhjb._support.arguments import Array, fractional_order
 from dolfhjb._support.parallel import lasting
@@ -21,7 +22,7 @@ _FACTORED_IN_3D = 20_000  # unknowns, beyond which so many factors would not fit
 _INVERSE_ITERATIONS = 6
 
 
-def spectral_stiffness(V: Any, s: float, bcs: Any = ()) -> Any:
+def spectral_stiffness(V: Any, s: float, bcs: Any = ()) -> PETSc.Mat:
     r"""The stiffness matrix of the spectral fractional Laplacian. Collective; the caller destroys it.
 
     .. math:: A = M (M^{-1} L)^s
@@ -44,7 +45,9 @@ def spectral_stiffness(V: Any, s: float, bcs: Any = ()) -> Any:
         A symmetric shell with products, and the size and row ownership of a dolfinx matrix on ``V``.
     """
     s = fractional_order("s", s)
-    conditions = list(bcs) if isinstance(bcs, list | tuple) else [bcs] * (bcs is not None)
+    if bcs is None:
+        bcs = []
+    conditions = list(bcs) if isinstance(bcs, list | tuple) else [bcs]
     if not hasattr(V, "dofmap") or len(V.component()):
         raise InputError(f"V must be a whole dolfinx function space, but is {V!r:.80}.")
     if not all(hasattr(part, "dof_indices") and compat.constrains(part, V) for part in conditions):
@@ -62,11 +65,12 @@ class SpectralPower:
     """M r(M^-1 L) M^-1 L on states, where r is a sum of partial fractions for x^(s - 1). Collective."""
 
     def __init__(self, order: DofOrder, s: float) -> None:
-        space, self._comm = order.space, lasting(order.comm)
-        is_lagrange = (
+        space = order.space
+        self._comm = lasting(order.comm)
+        is_lagrange = [
             has_points(one) and len(one.dofmap.dof_layout.entity_dofs(0, 0)) == 1 for one, _ in fields(space)
-        )
-        if not all(list(is_lagrange)):
+        ]
+        if not all(is_lagrange):
             raise InputError("The spectral operator needs continuous Lagrange elements, and V has others.")
         self.mass, self.laplacian = mass_and_laplacian(order)
         self._iterate = space.mesh.topology.dim == 3 and order.size > _FACTORED_IN_3D
@@ -92,7 +96,7 @@ class SpectralPower:
         return self.mass @ self._solves.apply(self._comm, self.laplacian @ state)
 
     def _least_eigenvalue(self, width: float, highest: float) -> float:
-        """Above zero, by inverse iteration in the energy, which does not see the constants."""
+        """The least positive eigenvalue, by inverse iteration in the energy, which ignores constants."""
         shift = 1e-3 / width**2 if width else highest
         solves = ShiftedSolves(
             self._comm, self.laplacian, self.mass, np.array([shift]), np.ones(1), self._iterate
@@ -106,20 +110,20 @@ class SpectralPower:
         return estimate if estimate > 3 * shift else 1e-4 * shift  # parts may be joined by a thin neck
 
 
-def mass_and_laplacian(order: DofOrder) -> tuple[Any, Any]:
+def mass_and_laplacian(order: DofOrder) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
     y, v = ufl.TrialFunction(order.space), ufl.TestFunction(order.space)
-    return order.assemble(ufl.inner(y, v) * ufl.dx), order.assemble(
-        ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx
-    )
+    mass = order.assemble(ufl.inner(y, v) * ufl.dx)
+    laplacian = order.assemble(ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx)
+    return mass, laplacian
 
 
 class _Shell:
     def __init__(self, power: SpectralPower, dofs: Array) -> None:
         self._power, self._dofs = power, dofs
 
-    def mult(self, matrix: Any, vector: Any, result: Any) -> None:
-        whole = np.concatenate(matrix.comm.tompi4py().allgather(np.array(vector.array_r)))
-        whole[self._dofs] = self._power.product(whole[self._dofs])
-        result.array_w[:] = whole[slice(*vector.getOwnershipRange())]
+    def mult(self, matrix: PETSc.Mat, vector: PETSc.Vec, result: PETSc.Vec) -> None:
+        replicated = np.concatenate(matrix.comm.tompi4py().allgather(np.array(vector.array_r)))
+        replicated[self._dofs] = self._power.product(replicated[self._dofs])
+        result.array_w[:] = replicated[slice(*vector.getOwnershipRange())]
 
     multTranspose = multHermitian = mult

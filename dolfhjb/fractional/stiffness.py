@@ -21,7 +21,9 @@ LAYOUT_ATTRIBUTE = "dolfhjb_layout"
 _LEAST_TOL = 1e-12
 
 
-def fractional_stiffness(V: Any, s: float, *, tol: float | None = None, compressed: bool = False) -> Any:
+def fractional_stiffness(
+    V: Any, s: float, *, tol: float | None = None, compressed: bool = False
+) -> PETSc.Mat:
     r"""The stiffness matrix of the integral fractional Laplacian, for functions that vanish outside the mesh.
 
     .. math::
@@ -49,14 +51,18 @@ def fractional_stiffness(V: Any, s: float, *, tol: float | None = None, compress
         zero, with 1 on the diagonal.
     """
     s = fractional_order("s", s)
-    if tol is not None and not _LEAST_TOL <= (tol := number("tol", tol)) < 1:
-        raise InputError(f"tol is a relative error from {_LEAST_TOL:g} to below 1, but is {tol:g}. Try 1e-6.")
+    if tol is not None:
+        tol = number("tol", tol)
+        if not _LEAST_TOL <= tol < 1:
+            raise InputError(
+                f"tol is a relative error from {_LEAST_TOL:g} to below 1, but is {tol:g}. Try 1e-6."
+            )
     if not isinstance(compressed, int | np.bool_):
         raise InputError(f"compressed must be True or False, but is {compressed!r:.80}.")
 
     mesh = gather_simplices(V)
     if not compressed:
-        _require_room_for_rows(mesh)
+        _require_memory_for_rows(mesh)
     layout = plan(interior_hats(mesh.points, mesh.cells), s, tol)
     if layout.rounding_error > layout.tol:
         warn_once(
@@ -65,7 +71,8 @@ def fractional_stiffness(V: Any, s: float, *, tol: float | None = None, compress
             f"change energies by {layout.rounding_error:.0e}, above tol. Use rounder cells, or raise tol.",
         )
     rows = Rows(layout.hats, mesh.starts, mesh.comm.rank)
-    matrix = (_shell_matrix if compressed else _dense_matrix)(layout, rows, mesh.comm)
+    build = _shell_matrix if compressed else _dense_matrix
+    matrix = build(layout, rows, mesh.comm)
 
     numbering = PETSc.LGMap().create(mesh.local_vertices.astype(PETSc.IntType), comm=matrix.comm)
     matrix.setLGMap(numbering, numbering)
@@ -76,8 +83,9 @@ def fractional_stiffness(V: Any, s: float, *, tol: float | None = None, compress
     return matrix
 
 
-def _require_room_for_rows(mesh: Simplices) -> None:
-    size, count = len(mesh.points), int(np.diff(mesh.starts).max())
+def _require_memory_for_rows(mesh: Simplices) -> None:
+    size = len(mesh.points)
+    count = int(np.diff(mesh.starts).max())
     what = f"A dense matrix of {size} x {size} ({8 * size**2 / 1e9:.3g} GB in all)"
     cure = "Pass compressed=True, or run on more machines."
     with shared_errors(mesh.comm):
@@ -86,12 +94,12 @@ def _require_room_for_rows(mesh: Simplices) -> None:
         raise TooLargeError(f"{what} has more entries on a rank than this PETSc can number. {cure}")
 
 
-def _dense_matrix(layout: Layout, rows: Rows, comm: Comm) -> Any:
+def _dense_matrix(layout: Layout, rows: Rows, comm: Comm) -> PETSc.Mat:
     values = dense_rows(layout, rows, comm).ravel()
     return PETSc.Mat().createDense(((rows.count, rows.size),) * 2, array=values, comm=lasting(comm))
 
 
-def _shell_matrix(layout: Layout, rows: Rows, comm: Comm) -> Any:
+def _shell_matrix(layout: Layout, rows: Rows, comm: Comm) -> PETSc.Mat:
     what = f"The compressed matrix of {rows.size} dofs"
     cure = "Raise tol, coarsen the mesh, or use more machines."
     with shared_errors(comm):

@@ -32,10 +32,22 @@ _CLOSE_COST = {1: 100, 2: 300, 3: 12_000}  # of one facet's close pairs, in pair
 
 
 class NearField:
-    """Leaves are counted here in the order of their hats."""
+    """Computes this rank's share of the near blocks of A = J' K J, which ``facets`` explains.
+
+    Most pairs of facets get one common Gauss rule (``facet_sums``). Those that touch or lie close get an
+    adaptive one (``close_pairs``). Leaves are numbered here in the order of their hats.
+
+    Parameters
+    ----------
+    layout : Layout
+        The clusters, their near blocks and the tolerance.
+    comm : Comm
+        The ranks that share the work. Nothing is sent between them here.
+    """
 
     def __init__(self, layout: Layout, comm: Comm) -> None:
-        self._layout, self._leaves = layout, layout.tree.leaves()
+        self._layout = layout
+        self._leaves = layout.tree.leaves()
         self._starts, self._stops = layout.tree.start[self._leaves], layout.tree.stop[self._leaves]
         self._near = (layout.near + layout.near.T)[self._leaves][:, self._leaves]
 
@@ -56,9 +68,11 @@ class NearField:
         work = workspace(self._facets, rule, close_rules)
         self._tools = self._facets, function, rule, close_rules, single, work
         self._slots = np.zeros(layout.hats.count, np.int64)
-        counts = np.diff(self._runs[self._first_runs]).astype(float)
+
+        facet_counts = np.diff(self._runs[self._first_runs]).astype(float)
+        partner_counts = sparse.triu(self._near) @ facet_counts
         close_cost = _CLOSE_COST[layout.hats.dimension]
-        self._own = balanced_share(comm, counts * (sparse.triu(self._near) @ counts + close_cost))
+        self._own = balanced_share(comm, facet_counts * (partner_counts + close_cost))
 
     def strips(self) -> Iterator[Strip]:
         """This rank's part of the near field. The block of a leaf with itself is half of the true one."""
@@ -87,7 +101,8 @@ class NearField:
         hats = ranges(self._starts[involved], self._stops[involved])
         self._slots[hats] = 1 + np.arange(len(hats))  # slot 0 takes what other hats get
         potentials = self._potentials(runs, partners, involved, 1 + len(hats))
-        slots, jumps = self._slots[self._facets.hats[own]], self._facets.jumps[own]
+        slots = self._slots[self._facets.hats[own]]
+        jumps = self._facets.jumps[own]
         self._slots[hats] = 0
 
         firsts = np.arange(0, slots.size + 1, slots.shape[1])
@@ -98,10 +113,16 @@ class NearField:
         for first, others in partners.items():
             for second in others:
                 values = sums[spans[first], spans[second]]
-                yield (first, second, values) if first <= second else (second, first, values.T)
+                if first <= second:
+                    yield first, second, values
+                else:
+                    yield second, first, values.T
 
     def _potentials(self, runs: Array, partners: dict[int, Array], involved: Array, width: int) -> Array:
-        """U J for the facets of these runs, each against those that have a hat near one of its own."""
+        """U J for the facets of these runs, each against those that have a hat near one of its own.
+
+        U is the upper triangle of K, with half of its diagonal.
+        """
         candidates = np.unique(np.concatenate([row(self._leaf_facets, leaf) for leaf in involved]))
         candidates = candidates[candidates >= runs[0]].astype(np.int64)
         touched = np.ascontiguousarray(self._touched[candidates].T)
@@ -116,7 +137,8 @@ class NearField:
             needed = np.logical_or.reduce([wanted[leaf] for leaf in set(self._touched[start])])
             columns = candidates[needed & (candidates >= start)]
             rows = potentials[start - runs[0] : stop - runs[0]]
-            if (failed := facet_potentials(rows, self._slots, start, columns, *self._tools)) >= 0:
+            failed = facet_potentials(rows, self._slots, start, columns, *self._tools)
+            if failed >= 0:
                 raise self._failure(failed)
         return potentials
 
@@ -127,7 +149,7 @@ class NearField:
 
 
 def _by_leaves(facets: Facets, stops: Array) -> tuple[Facets, Array]:
-    """Sorts the facets by the leaves that they touch. These are returned too, filled up with the first."""
+    """Sort the facets by the leaves that they touch. Also return those leaves, padded with the first."""
     touched = np.sort(np.searchsorted(stops, facets.hats, side="right"), axis=1)
     touched[:, 1:] = np.where(np.diff(touched, axis=1), touched[:, 1:], touched[:, :1])
     touched.sort(axis=1)

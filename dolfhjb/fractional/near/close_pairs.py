@@ -12,7 +12,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.fem.simplex_rules import simplex_rule
-from dolfhjb.fractional.compiled import LANES, inlined_kernel
+from dolfhjb.fractional.compiled import inlined_kernel, padded_length
 from dolfhjb.fractional.layout import ALL_DIGITS
 from dolfhjb.fractional.near import pair_stack
 from dolfhjb.fractional.near.facets import FacetKernel
@@ -22,6 +22,8 @@ from dolfhjb.fractional.power import PowerTable, power
 
 _MOST_PIECES = 2_000_000
 _HIGHEST_DEGREE = {2: 31, 3: 18}  # by the number of corners
+_FEW_MORE_POINTS = 1.1  # a rule of the next degree is taken if it has fewer than this many times the points
+_TOUCHING = 1.01  # balls may touch within this many times the sum of their radii, which allows for rounding
 
 
 class PairRules(NamedTuple):
@@ -33,26 +35,30 @@ class PairRules(NamedTuple):
 
 @cache
 def pair_rules(corners: int) -> PairRules:
+    """Tabulate the product rules for facets with so many corners, and for their faces."""
     spans = np.zeros((corners, corners, _HIGHEST_DEGREE[corners] + 1, 2), np.uint64)
-    blocks, stop = [], 0
+    blocks = []
+    stop = 0
     for first, second, degree in np.ndindex(spans.shape[:3]):
-        (x, v), (y, w) = _thrifty_rule(first, degree), _thrifty_rule(second, degree)
+        x, v = _cheap_rule(first, degree)
+        y, w = _cheap_rule(second, degree)
         size = len(v) * len(w)
-        block = np.zeros((5, size + -size % LANES))
+        block = np.zeros((5, padded_length(size)))
         block[:first, :size] = np.repeat(x.T, len(w), axis=1)
         block[2 : 2 + second, :size] = np.tile(y.T, len(v))
         block[4, :size] = np.outer(v, w).ravel()
-        block[:4, size:] = block[:4, :1]  # the filling has no weight, and stays in the range of the rest
+        block[:4, size:] = block[:4, :1]  # the padding has no weight, and stays in the range of the rest
         blocks.append(block)
         spans[first, second, degree] = stop, stop + block.shape[1]
         stop += block.shape[1]
     return PairRules(spans, np.hstack(blocks))
 
 
-def _thrifty_rule(dimension: int, degree: int) -> tuple[Array, Array]:
-    """The rule of the next degree, where that has hardly more points."""
-    rule, better = simplex_rule(dimension, max(degree, 1)), simplex_rule(dimension, degree + 1)
-    return better if len(better[1]) < 1.1 * len(rule[1]) else rule
+def _cheap_rule(dimension: int, degree: int) -> tuple[Array, Array]:
+    """The rule of this degree, or that of the next one if it has hardly more points."""
+    rule = simplex_rule(dimension, max(degree, 1))
+    better = simplex_rule(dimension, degree + 1)
+    return better if len(better[1]) < _FEW_MORE_POINTS * len(rule[1]) else rule
 
 
 @inlined_kernel
@@ -67,31 +73,50 @@ def close_mean(
     stack: Array,
     scratch: Array,
 ) -> float:
-    """The mean over facets e and f, to within ``factor * exp(-digits)``, or NaN if that takes too long.
+    """The mean of the kernel over facets e and f, or NaN if that takes too many pieces.
 
-    Coordinates are taken from a corner of e, which should be the smaller facet.
+    Each pass looks at the top pair of the stack. If its sides share a corner, that corner is integrated out.
+    Otherwise the pair gets a Gauss rule, or is halved if no tabulated degree is high enough.
+
+    Parameters
+    ----------
+    corners : array (facets, corners, 3)
+    e, f : int
+        Coordinates are measured from a corner of e, which should be the smaller facet.
+    digits : float
+        The error allowed is ``function.factor * exp(-digits)``.
+    function : FacetKernel
+    rules : PairRules
+    single : SingleRule or None
+        If given, it is used for each piece for which single precision is enough.
+    stack, scratch : array
+        Workspaces.
     """
     count = corners.shape[1]
     for k in range(3):
         for axis in range(3):
             stack[0, 3 * k + axis] = corners[e, min(k, count - 1), axis] - corners[e, 0, axis]
             stack[0, 9 + 3 * k + axis] = corners[f, min(k, count - 1), axis] - corners[e, 0, axis]
-    stack[0, COUNT], stack[0, COUNT + 1], stack[0, WEIGHT], stack[0, DIGITS] = count, count, 1.0, digits
-    top, total = np.intp(0), 0.0
+    stack[0, COUNT] = stack[0, COUNT + 1] = count
+    stack[0, WEIGHT] = 1.0
+    stack[0, DIGITS] = digits
+    top = np.intp(0)
+    total = 0.0
     for _ in range(_MOST_PIECES):
         counts = int(stack[top, COUNT]), int(stack[top, COUNT + 1])
         start, first_radius, first_spread = pair_stack.ball_around(stack, top, np.intp(0), counts[0])
         end, second_radius, second_spread = pair_stack.ball_around(stack, top, np.intp(1), counts[1])
         link = math.sqrt((end[0] - start[0]) ** 2 + (end[1] - start[1]) ** 2 + (end[2] - start[2]) ** 2)
-        square, radii = link**2 + first_spread + second_spread, first_radius + second_radius
-        # The factor allows for rounding where the balls just touch.
-        shared = pair_stack.shared_corner(stack, top, counts) if link <= 1.01 * radii else (-1, -1)
+        square = link**2 + first_spread + second_spread  # the mean of the squared distance
+        radii = first_radius + second_radius
+        shared = pair_stack.shared_corner(stack, top, counts) if link <= _TOUCHING * radii else (-1, -1)
         if shared[0] >= 0:
             stack[top, WEIGHT] /= counts[0] + counts[1] - 2 + function.homogeneity
             total -= stack[top, WEIGHT] * function.offset * (square if function.squared else 1.0)
             top = pair_stack.remove_corner(stack, top, counts, shared)
         else:
-            radius, wider = max(first_radius, second_radius), int(second_radius > first_radius)
+            radius = max(first_radius, second_radius)
+            wider = 1 if second_radius > first_radius else 0
             gap = pair_stack.least_gap(stack, top, counts, start, end, radius)
             degree = _needed_degree(gap, radius, counts[wider], stack[top, DIGITS], function.homogeneity)
             if degree < rules.spans.shape[2]:
@@ -115,10 +140,11 @@ def close_mean(
 
 @inlined_kernel
 def _needed_degree(gap: float, radius: float, corners: int, digits: float, homogeneity: float) -> float:
-    """For a simplex within ``radius`` of its centre."""
+    """The degree of quadrature for a simplex within ``radius`` of its centre, and ``gap`` from the other."""
     if radius == 0:
         return 0.0
-    digits, height = min(digits + homogeneity * math.log(radius), ALL_DIGITS), gap / radius
+    digits = min(digits + homogeneity * math.log(radius), ALL_DIGITS)
+    height = gap / radius
     if height <= 0:
         return math.inf if digits > -2 else 2.0
     if corners == 3:  # a triangle fills little of its ball, and is measured to converge so much faster
@@ -129,12 +155,8 @@ def _needed_degree(gap: float, radius: float, corners: int, digits: float, homog
 
 @inlined_kernel
 def _gauss(stack: Array, top: int, table: PowerTable, points: Array, start: int, stop: int) -> float:
-    shift, a, b, c, d = pair_stack.edges(stack, top)
+    vectors = pair_stack.edges(stack, top)
     total = 0.0
     for k in range(start, stop):
-        p, q, u, v = points[0, k], points[1, k], points[2, k], points[3, k]
-        x = shift[0] + p * a[0] + q * b[0] + u * c[0] + v * d[0]
-        y = shift[1] + p * a[1] + q * b[1] + u * c[1] + v * d[1]
-        z = shift[2] + p * a[2] + q * b[2] + u * c[2] + v * d[2]
-        total += points[4, k] * power(table, x * x + y * y + z * z)
+        total += points[4, k] * power(table, pair_stack.squared_distance_at(vectors, points, k))
     return total

@@ -1,7 +1,8 @@
 """The inner loop of the near field: a few facets against many, with one Gauss rule for most pairs."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,7 +33,7 @@ _CENTRE, _RADIUS, _REACH, _STRETCH, _CLEARANCE, _DIGITS = 0, 3, 4, 5, 6, 7
 
 
 class FacetRule(NamedTuple):
-    """The Gauss rule for most pairs, and for each facet the numbers that tell where it serves."""
+    """The Gauss rule for most pairs, and for each facet the numbers that tell where it is accurate."""
 
     weights: Array
     traits: Array
@@ -40,13 +41,18 @@ class FacetRule(NamedTuple):
 
 
 def facet_rule(corners: Array, degree: int, log_demands: Array, homogeneity: float) -> FacetRule:
-    """The mean over two facets may err by the kernel's factor over the product of their demands."""
+    """The common Gauss rule of ``degree`` on all facets, with the distances from which on it is enough.
+
+    The mean over two facets may err by the kernel's factor over the product of their demands, whose
+    logarithms are ``log_demands``.
+    """
     edges = corners - corners[:, :1]
     centres = edges.mean(axis=1)
     radii = np.linalg.norm(edges - centres[:, None], axis=2).max(axis=1)
     digits = np.minimum(log_demands, (ALL_DIGITS - homogeneity * np.log(radii)) / 2)
     order = degree + 1 - homogeneity  # at which the error falls with the distance
-    # It serves once the centres are max(reaches) * prod(stretches) + min(radii) apart, and sum(clearances).
+    # The rule is enough once the centres are max(reaches) * prod(stretches) + min(radii) apart. The series
+    # in single precision also needs them to be sum(clearances) apart.
     reaches = radii ** (1 + homogeneity / order) / (2 if corners.shape[1] == 2 else 2.35)
     stretches = np.exp(digits / order)
     points, weights = simplex_rule(corners.shape[1] - 1, degree)
@@ -104,12 +110,29 @@ def facet_potentials(
     single: SingleRule | None,
     work: Workspace,
 ) -> int:
-    """Adds the rows from ``first`` on of U J to ``potentials``, with hat j in column ``slots[j]``.
+    """Add rows of U J to ``potentials``, where U is the upper triangle of K with half of its diagonal.
 
-    U is the upper triangle of K with half of its diagonal, in the given columns, which are in order.
-    Returns -1, or a facet whose integrals failed.
+    Parameters
+    ----------
+    potentials : array
+        A row for each of the facets from ``first`` on.
+    slots : array
+        Hat j is summed in column ``slots[j]`` of ``potentials``.
+    first : int
+    columns : array
+        The facets whose columns of U take part, in ascending order.
+    facets, function, rule, close_rules, single, work
+        The geometry, the kernel, the common rule, the rules for close pairs, their copies in single
+        precision if there are any, and the workspace.
+
+    Returns
+    -------
+    int
+        A facet whose integrals failed, or -1.
     """
-    traits, means, spare_digits = rule.traits, work.means, -math.inf
+    traits = rule.traits
+    means = work.means
+    spare_digits = -math.inf
     if single is not None:
         spare_digits = NARROW_DIGITS - _most(single.digits, range(first, first + len(potentials)))
     for start in range(0, len(columns), _CHUNK):
@@ -122,7 +145,8 @@ def facet_potentials(
             for k in range(_DIGITS):
                 work.traits[k, column] = traits[f, k]
             for k in range(work.slots.shape[1]):
-                work.slots[column, k], work.jumps[column, k] = slots[facets.hats[f, k]], facets.jumps[f, k]
+                work.slots[column, k] = slots[facets.hats[f, k]]
+                work.jumps[column, k] = facets.jumps[f, k]
             if single is not None and is_single:
                 load_facet(work.single, column, single, f)
             else:
@@ -163,7 +187,7 @@ def facet_potentials(
 
 
 @inlined_kernel
-def _most(values: Array, places: Any) -> float:
+def _most(values: Array, places: Iterable[int]) -> float:
     most = -math.inf
     for place in places:
         most = max(most, values[place])
@@ -172,19 +196,21 @@ def _most(values: Array, places: Any) -> float:
 
 @inlined_kernel
 def _mark_close(e: int, count: int, traits: Array, chunk: Array, means: Array) -> bool:
-    """Sets the means between facet e and a chunk to zero, and to NaN where the common rule does not serve.
+    """Set the means between facet e and a chunk to zero, and to NaN where the common rule is not enough.
 
-    Returns whether there is such a place.
+    Return whether there is such a pair.
     """
     x, y, z = traits[e, _CENTRE], traits[e, _CENTRE + 1], traits[e, _CENTRE + 2]
     radius, reach, stretch = traits[e, _RADIUS], traits[e, _REACH], traits[e, _STRETCH]
-    clearance, has_close = traits[e, _CLEARANCE], False
+    clearance = traits[e, _CLEARANCE]
+    has_close = False
     for f in range(count):
         least = max(reach, chunk[_REACH, f]) * stretch * chunk[_STRETCH, f]
         least = max(least + min(radius, chunk[_RADIUS, f]), clearance + chunk[_CLEARANCE, f])
         dx, dy, dz = chunk[_CENTRE, f] - x, chunk[_CENTRE + 1, f] - y, chunk[_CENTRE + 2, f] - z
         is_close = dx * dx + dy * dy + dz * dz < least * least
-        means[f], has_close = math.nan if is_close else 0.0, has_close | is_close
+        means[f] = math.nan if is_close else 0.0
+        has_close = has_close | is_close
     return has_close
 
 

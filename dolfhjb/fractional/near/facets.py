@@ -15,7 +15,8 @@ from dolfhjb.fem.topology import number_facets, opposite_corners
 from dolfhjb.fractional.hats import Hats
 from dolfhjb.fractional.power import PowerTable, Precision, power_table
 
-_NEAR_POLE = 0.1
+_NEAR_POLE = 0.1  # below this exponent, r**exponent / exponent would cancel too much without the -1
+_LEAST_EXPONENT = 1e-30  # stands in for zero, where the kernel becomes a logarithm
 
 
 class FacetKernel(NamedTuple):
@@ -33,30 +34,41 @@ class FacetKernel(NamedTuple):
 
 class Facets(NamedTuple):
     corners: Array  # (facets, corners, 3)
-    hats: Array  # (facets, n + 2): the hats that bend there, filled up with the first
+    hats: Array  # (facets, n + 2): the hats whose gradients jump there, padded with the first
     jumps: Array  # the rows of J for these hats
 
 
 def facet_kernel(dimension: int, s: float, precision: Precision) -> FacetKernel:
+    """The kernel whose means make up K: the fundamental solution of (-Laplacian)**(2 - s).
+
+    On intervals the power of the Laplacian is 1 - s.
+    """
     squared = dimension == 2 and s < 0.5
-    if dimension == 1:
-        exponent, top, bottom = 1 - 2 * s, math.gamma(s + 0.5), 4 ** (1 - s) * math.gamma(1 - s)
-    elif dimension == 3:
-        exponent, top, bottom = 1 - 2 * s, math.gamma(s + 0.5), 4 ** (2 - s) * math.gamma(2 - s)
+    if dimension != 2:
+        exponent = 1 - 2 * s
+        numerator = math.gamma(s + 0.5)
+    elif squared:
+        exponent = -2 * s
+        numerator = math.gamma(s + 1) / (s - 1)
     else:
-        exponent, top = (-2 * s, math.gamma(s + 1) / (s - 1)) if squared else (2 - 2 * s, math.gamma(s))
-        bottom = 4 ** (2 - s) * math.gamma(2 - s)
-    factor = -2 * top / (bottom * math.pi ** (dimension / 2))
-    exponent = math.copysign(max(abs(exponent), 1e-30), exponent)
+        exponent = 2 - 2 * s
+        numerator = math.gamma(s)
+    order = 1 - s if dimension == 1 else 2 - s
+    denominator = 4**order * math.gamma(order)
+    factor = -2 * numerator / (denominator * math.pi ** (dimension / 2))
+    exponent = math.copysign(max(abs(exponent), _LEAST_EXPONENT), exponent)
     minus_one = abs(exponent) < _NEAR_POLE
     table = power_table(exponent, factor / exponent, precision, minus_one=minus_one, squared=squared)
-    return FacetKernel(table, factor, 2 * squared + exponent, factor * minus_one, squared)
+    homogeneity = 2 + exponent if squared else exponent
+    offset = factor if minus_one else 0.0
+    return FacetKernel(table, factor, homogeneity, offset, squared)
 
 
 def find_facets(hats: Hats) -> Facets:
-    """The facets at which a hat bends."""
+    """The facets across which the gradient of some hat jumps, with their rows of J."""
     if hats.dimension == 1:
-        vertices, rises = hats.cells, np.broadcast_to([[-1.0], [1.0]], (len(hats.cells), 2, 1))
+        vertices = hats.cells
+        rises = np.broadcast_to([[-1.0], [1.0]], (len(hats.cells), 2, 1))
         jumps = hats.gather(rises, np.arange(len(vertices))[:, None], len(vertices))
     else:
         numbers = number_facets(hats.cells)
@@ -71,4 +83,5 @@ def find_facets(hats: Hats) -> Facets:
     present = entries < jumps.indptr[used + 1, None]
     entries = np.where(present, entries, firsts)
     corners = np.pad(hats.points, ((0, 0), (0, 3 - hats.dimension)))[vertices[used]]
-    return Facets(corners, jumps.indices[entries].astype(np.int64), jumps.data[entries] * present)
+    values = np.where(present, jumps.data[entries], 0.0)
+    return Facets(corners, jumps.indices[entries].astype(np.int64), values)

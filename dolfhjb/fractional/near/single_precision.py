@@ -6,24 +6,26 @@ With the mean square r0^2 of a pair's distances, the kernel is
 
 The first term is taken in double precision, and the mean of the second is zero. That leaves P, which is small
 and of second order, to single precision. Whatever the size of r, it is a polynomial in
-w = (r^2 - r0^2) / (r^2 + r0^2) where r varies little, and in the costlier v = (r - r0) / (r + r0) otherwise.
+w = (r^2 - r0^2) / (r^2 + r0^2) where r varies little, and otherwise in v = (r - r0) / (r + r0), which needs a
+square root.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.fractional.compiled import inlined_kernel
 from dolfhjb.fractional.near.facets import FacetKernel
-from dolfhjb.fractional.near.pair_stack import Point, edges
+from dolfhjb.fractional.near.pair_stack import Point, edges, squared_distance_at
 from dolfhjb.fractional.power import fitted_terms, power
 
 # A mean that needs more is taken in double precision. P is smaller for narrow ranges, and so is its rounding.
 WIDE_DIGITS, NARROW_DIGITS = 17.0, 18.5
-NARROW = 0.4  # the series in w serves while distances stay within this share of that between the centres
-_MIDDLE_V, _HALF_WIDTH_V = -0.14, 0.48  # where the series in v serves: r / r0 from 0.23 to 2
+NARROW = 0.4  # the series in w holds while distances stay within this share of that between the centres
+_MIDDLE_V, _HALF_WIDTH_V = -0.14, 0.48  # where the series in v holds: r / r0 from 0.23 to 2
+_NARROW_TERMS, _WIDE_TERMS = 10, 16  # as many as _narrow and _wide write out
 # The rows of SingleChunk.work. Vectors take three.
 _LINK, _SQUARE, _SUM, _POINT, _EXCESS, _SPREAD, _ROWS = 0, 3, 4, 5, 8, 9, 10
 
@@ -54,6 +56,8 @@ class SingleChunk(NamedTuple):
 def single_rule(
     exponent: float, digits: Array, centres: Array, offsets: Array, weights: Array, pair_points: Array
 ) -> SingleRule:
+    """Fit both series of P for a kernel of homogeneity ``exponent``, and round the rules to float32."""
+
     def series(order: int, count: int, ends: tuple[float, float]) -> Terms:
         """In z = (r^order - r0^order) / (r^order + r0^order)."""
 
@@ -66,8 +70,8 @@ def single_rule(
 
     least, most = (1 - NARROW) ** 2 / (1 + NARROW**2), (1 + NARROW) ** 2  # of r^2 / r0^2
     return SingleRule(
-        series(2, 10, ((least - 1) / (least + 1), (most - 1) / (most + 1))),
-        series(1, 16, (_MIDDLE_V - _HALF_WIDTH_V, _MIDDLE_V + _HALF_WIDTH_V)),
+        series(2, _NARROW_TERMS, ((least - 1) / (least + 1), (most - 1) / (most + 1))),
+        series(1, _WIDE_TERMS, (_MIDDLE_V - _HALF_WIDTH_V, _MIDDLE_V + _HALF_WIDTH_V)),
         digits,
         np.column_stack([centres, offsets**2 @ weights.repeat(3)]),
         *(np.ascontiguousarray(part, np.float32) for part in (offsets, weights, pair_points)),
@@ -91,8 +95,10 @@ def load_facet(chunk: SingleChunk, column: int, rule: SingleRule, facet: int) ->
 def add_common_means(
     e: int, count: int, rule: SingleRule, function: FacetKernel, chunk: SingleChunk, means: Array
 ) -> None:
-    """Between facet e and a chunk."""
-    work, two, spread = chunk.work, np.float32(2), rule.centres[e, 3]
+    """Add the means between facet e and the first ``count`` facets of a chunk, by the series in w."""
+    work = chunk.work
+    two = np.float32(2)  # a plain literal would turn the arithmetic into double precision
+    spread = rule.centres[e, 3]
     for axis in range(3):
         centre = rule.centres[e, axis]
         for f in range(count):
@@ -101,12 +107,14 @@ def add_common_means(
         work[_SPREAD, f] = spread + chunk.centres[3, f]
     for f in range(count):
         x, y, z = work[_LINK, f], work[_LINK + 1, f], work[_LINK + 2, f]
-        work[_SQUARE, f], work[_SUM, f] = two * (x * x + y * y + z * z + work[_SPREAD, f]), 0
+        work[_SQUARE, f] = two * (x * x + y * y + z * z + work[_SPREAD, f])
+        work[_SUM, f] = 0
     for q in range(len(rule.weights)):
         _place_point(q, count, chunk)
         for p in range(len(rule.weights)):
             x, y, z = rule.offsets[e, 3 * p], rule.offsets[e, 3 * p + 1], rule.offsets[e, 3 * p + 2]
-            own, x, y, z = x * x + y * y + z * z, -two * x, -two * y, -two * z
+            own = x * x + y * y + z * z
+            x, y, z = -two * x, -two * y, -two * z
             for f in range(count):
                 along = x * work[_POINT, f] + y * work[_POINT + 1, f] + z * work[_POINT + 2, f]
                 excess = work[_EXCESS, f] + own + along
@@ -144,18 +152,19 @@ def pair_mean(
     stop: int,
     ratios: Array,
 ) -> float:
-    """By Gauss quadrature, for the top of the stack, or NaN if its points are out of the series' range."""
-    vectors, points, total = edges(stack, top), rule.pair_points, np.float32(0)
-    shift, a, b = _single(vectors[0]), _single(vectors[1]), _single(vectors[2])
-    c, d, distance = _single(vectors[3]), _single(vectors[4]), np.float32(math.sqrt(square))
+    """The mean over the top pair of the stack by Gauss quadrature, or NaN if it is out of the series' range.
+
+    ``square`` is r0^2, and the rule is the columns ``start:stop`` of ``rule.pair_points``.
+    """
+    shift, a, b, c, d = edges(stack, top)
+    vectors = _single(shift), _single(a), _single(b), _single(c), _single(d)
+    points = rule.pair_points
+    distance = np.float32(math.sqrt(square))
     for k in range(start, stop):
-        p, q, u, v = points[0, k], points[1, k], points[2, k], points[3, k]
-        x = shift[0] + p * a[0] + q * b[0] + u * c[0] + v * d[0]
-        y = shift[1] + p * a[1] + q * b[1] + u * c[1] + v * d[1]
-        z = shift[2] + p * a[2] + q * b[2] + u * c[2] + v * d[2]
-        r = math.sqrt(x * x + y * y + z * z)
+        r = math.sqrt(squared_distance_at(vectors, points, k))
         ratios[k - start] = (r - distance) / (r + distance)
-    middle, half, outside = np.float32(_MIDDLE_V), np.float32(_HALF_WIDTH_V), np.float32(0)
+    middle, half = np.float32(_MIDDLE_V), np.float32(_HALF_WIDTH_V)
+    total = outside = np.float32(0)
     for k in range(start, stop):  # a loop of its own, so that its constants stay in registers
         v = ratios[k - start]
         total += points[4, k] * _wide(rule.wide_terms, v)
@@ -164,7 +173,7 @@ def pair_mean(
 
 
 @inlined_kernel
-def _single(point: Point) -> tuple[Any, Any, Any]:
+def _single(point: Point) -> tuple[np.float32, np.float32, np.float32]:
     return np.float32(point[0]), np.float32(point[1]), np.float32(point[2])
 
 
@@ -191,5 +200,6 @@ def _wide(c: Terms, v: float) -> float:
 
 @inlined_kernel
 def _changed_kernel(function: FacetKernel, square: float, change: float) -> float:
+    """k(r0) + r0 k'(r0) * change, where ``square`` is r0^2."""
     value = power(function.table, square)
     return value + (function.homogeneity * value + function.offset) * change
