@@ -18,6 +18,7 @@ from dolfhjb.models.plant import Plant
 _KEPT_BYTES = 1_100_000_000  # of weights; the rest are computed anew in each sweep
 _MAX_SWEEPS = 200_000
 _MAX_POLICIES = 200
+_ROUNDING = 1e-14  # of the largest value: no sweep can be relied on to change the values by less
 
 
 class FixedPoint(NamedTuple):
@@ -27,7 +28,23 @@ class FixedPoint(NamedTuple):
 
 
 class BellmanOperator:
-    """Each rank updates its own nodes, and all hold the whole of V."""
+    """One sweep of the semi-Lagrangian scheme: T(V)_j = min over u of [cost_j(u) + decay * S[V](foot_j(u))].
+
+    S is Shepard's average, and decay = exp(-discount * dt) makes T a contraction. Each rank updates its own
+    nodes, and V is replicated. Collective.
+
+    Parameters
+    ----------
+    plant : Plant
+    interpolation : Interpolation
+        The grid and the shape of the weights.
+    feet : list of Feet
+        The foot points of this rank's nodes, in blocks.
+    dt : float
+        The step that led to them.
+    deadline : Deadline
+        Once it has passed, an iteration returns what it has.
+    """
 
     def __init__(
         self,
@@ -38,14 +55,19 @@ class BellmanOperator:
         deadline: Deadline = NEVER,
     ) -> None:
         self._deadline = deadline
-        self._comm, self._interpolation, self._feet = plant.comm, interpolation, feet
-        self.decay, self._size = np.exp(-plant.problem.discount * dt), len(interpolation.grid.t)
+        self._comm = plant.comm
+        self._interpolation = interpolation
+        self._feet = feet
+        self.decay = np.exp(-plant.problem.discount * dt)
+        self._size = len(interpolation.grid.t)
         self._kept: list[Weights] = []
-        room, unsupported = _KEPT_BYTES, 0
+        free_bytes = _KEPT_BYTES
+        unsupported = 0
         for block in feet:
             weights, outside = self._weights(block)
-            room, unsupported = room - sum(part.nbytes for part in weights), unsupported + int(outside.sum())
-            if room > 0:
+            free_bytes -= sum(part.nbytes for part in weights)
+            unsupported += int(outside.sum())
+            if free_bytes > 0:
                 self._kept.append(weights)
         #: How many foot points lie outside every support.
         self.unsupported = summed(self._comm, unsupported)
@@ -54,10 +76,12 @@ class BellmanOperator:
         return self._gather([options.min(axis=1) for _, _, options in self._options(values)])
 
     def value_iteration(self, tolerance: float) -> FixedPoint:
+        """Repeat V <- T(V) from zero."""
         values = np.zeros(self._size)
         with Progress(self._comm, "value iteration", unit="sweep") as bar:
             for sweep in range(1, _MAX_SWEEPS + 1):
-                values, previous = self(values), values
+                previous = values
+                values = self(previous)
                 bar.update()
                 if self._settled(values, previous, tolerance):
                     return FixedPoint(values, sweep, True)
@@ -66,10 +90,15 @@ class BellmanOperator:
         return FixedPoint(values, sweep, False)
 
     def policy_iteration(self, tolerance: float, values: Array) -> FixedPoint:
+        """Howard's algorithm from the guess ``values``.
+
+        Each round fixes the best control of each node, and corrects V by a solve with that policy's matrix.
+        """
         mine = share(self._comm, self._size)
         with Progress(self._comm, "policy iteration", unit="round") as bar:
             for iteration in range(1, _MAX_POLICIES + 1):
-                policy, best, first = [], [], mine.start
+                policy, best = [], []
+                first = mine.start
                 for block, weights, options in self._options(values):
                     chosen = np.arange(len(options)) * block.cost.shape[1] + options.argmin(axis=1)
                     policy.append(transitions(weights, chosen, first, mine.stop, self.decay))
@@ -89,6 +118,7 @@ class BellmanOperator:
         return self._interpolation.weights(block.y, block.t, block.cost.shape[1], np.float32)
 
     def _options(self, values: Array) -> Iterator[tuple[Feet, Weights, Array]]:
+        """For each block, the value of each control at each node."""
         for i, block in enumerate(self._feet):
             weights = self._kept[i] if i < len(self._kept) else self._weights(block)[0]
             options = block.cost + self.decay * (weights @ values).reshape(block.cost.shape)
@@ -98,9 +128,8 @@ class BellmanOperator:
 
     def _settled(self, values: Array, previous: Array, tolerance: float) -> bool:
         """Whether the contraction puts the fixed point within ``tolerance`` of the largest value."""
-        return bool(
-            np.abs(values - previous).max() <= max(tolerance * (1 - self.decay), 1e-14) * np.abs(values).max()
-        )
+        allowed = max(tolerance * (1 - self.decay), _ROUNDING) * np.abs(values).max()
+        return bool(np.abs(values - previous).max() <= allowed)
 
     def _gather(self, parts: list[Array]) -> Array:
         return joined(self._comm, np.concatenate([np.empty(0), *parts]))

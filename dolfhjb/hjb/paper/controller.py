@@ -24,6 +24,8 @@ _STEPS_THE_MODEL = "A ShepardIteration controller takes trial steps in each call
 
 
 class ShepardController(Controller):
+    """What ``solve`` returns for ``ShepardIteration``. It needs the model, which it steps in each call."""
+
     _method = ShepardIteration
 
     def __init__(self, request: SolveRequest, law: ShepardLaw, record: SolveRecord) -> None:
@@ -53,7 +55,9 @@ class ShepardController(Controller):
     @classmethod
     def restored(cls, archive: Archive) -> "ShepardController":
         request = archive.request.with_model(_STEPS_THE_MODEL)
-        arrays, nodes, plant = archive.arrays, len(archive.arrays["values"]), request.plant
+        arrays = archive.arrays
+        plant = request.plant
+        nodes = len(arrays["values"])
         require_shapes(arrays, {"y": (nodes, plant.size), "t": (nodes,), "values": (nodes,), "shape": (4,)})
         require_shapes(arrays, {"origins": (max(2, len(arrays["origins"])), plant.size)})
         radius, order, time_scale, levels = arrays["shape"].tolist()
@@ -69,7 +73,8 @@ class ShepardController(Controller):
         return f"{super().__repr__()[:-1]}, {figures.format(**self.statistics)}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        if (state := super().__getstate__())["model"] is None:
+        state = super().__getstate__()
+        if state["model"] is None:
             raise InputError(f"{_STEPS_THE_MODEL} can be pickled only with a model that can. Use save.")
         return state
 

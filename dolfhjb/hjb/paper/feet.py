@@ -11,7 +11,7 @@ from dolfhjb._support.parallel import share
 from dolfhjb.hjb.paper.grid import Grid
 from dolfhjb.models.plant import Plant
 
-_BLOCK_POINTS = 600
+_BLOCK_POINTS = 600  # foot points that are stepped and weighed at once, which bounds the temporary arrays
 
 
 class Feet(NamedTuple):
@@ -30,7 +30,10 @@ class ControlResponse:
     """
 
     def __init__(self, plant: Plant, dt: float) -> None:
-        self.plant, self.dt, system, box = plant, dt, plant.system, plant.problem.controls
+        self.plant = plant
+        self.dt = dt
+        system = plant.system
+        box = plant.problem.controls
         self._free = np.flatnonzero(box.upper > box.lower)
         self._is_quadratic = system.linear_quadratic and not plant.has_own_step and len(self._free) > 0
 
@@ -42,7 +45,10 @@ class ControlResponse:
         return samples if np.isfinite(samples.cost).all() else None
 
     def feet(self, y: Array, t: Array, controls: Array, samples: Feet | None = None) -> Feet:
-        """A control that blows the state up costs infinity."""
+        """The step from each state under each control, interpolated from ``samples`` if they are given.
+
+        A control that blows the state up costs infinity.
+        """
         if samples is None:
             return self._stepped(y, t, controls)
         _, first, second, inverse = self._simplex
@@ -58,7 +64,8 @@ class ControlResponse:
         starts, times = np.repeat(y, len(controls), axis=0), np.repeat(t, len(controls))
         feet, cost = self.plant.advance(starts, np.tile(controls, (len(y), 1)), times, self.dt)
         finite = np.isfinite(cost)
-        feet[~finite], cost[~finite] = starts[~finite], np.inf
+        feet[~finite] = starts[~finite]
+        cost[~finite] = np.inf
         return Feet(feet, times + self.dt, cost.reshape(len(y), len(controls)))
 
     def _barycentric(self, controls: Array) -> Array:
@@ -80,7 +87,8 @@ class ControlResponse:
 def own_feet(response: ControlResponse, grid: Grid, controls: Array) -> list[Feet]:
     """The foot points of this rank's nodes, in blocks. They serve every sweep and every theta."""
     plant = response.plant
-    mine, width = share(plant.comm, len(grid.t)), max(1, _BLOCK_POINTS // len(controls))
+    mine = share(plant.comm, len(grid.t))
+    width = max(1, _BLOCK_POINTS // len(controls))
     stepped = slice(0, len(grid.t)) if plant.system.collective else mine
     edges = sorted({*range(stepped.start, stepped.stop, width), stepped.stop})
     if plant.system.collective:  # all ranks step all blocks, so they must cut them alike

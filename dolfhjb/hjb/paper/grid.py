@@ -12,6 +12,10 @@ from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import Plant
 
+_MAIN_SPREAD = 0.01  # of the largest: the least spread of the grid along one of its main directions
+_DIFFERENCE_STEP = 0.1  # for the Hessian of the cost, in units of the grid's largest spread
+_LEAST_CURVATURE = 1e-2  # of the largest: along flatter directions the cost has no clear minimum
+
 
 class Grid(NamedTuple):
     """States (nodes, d) and their times, in order, and the states' origin at each distinct time."""
@@ -21,6 +25,7 @@ class Grid(NamedTuple):
     origins: Array
 
     def origin(self, t: Array) -> Array:
+        """The origin at these times, interpolated linearly, and held beyond both ends."""
         position = np.interp(t, self.t[[0, -1]], [0, len(self.origins) - 1])
         level = np.minimum(position.astype(int), len(self.origins) - 2)
         share = (position - level)[:, None]
@@ -43,12 +48,8 @@ def dynamics_grid(request: SolveRequest, controls: Array, dt: float, steps: int)
         states = [model.partition.whole(np.asarray(run.y)[1:]) for run in found]
         return [np.pad(y, ((0, steps - len(y)), (0, 0)), constant_values=np.nan) for y in states]
 
-    y = np.vstack(
-        [
-            request.starts,
-            np.stack(request.plant.split(len(starts), runs), axis=1).reshape(-1, request.plant.size),
-        ]
-    )
+    later = np.stack(request.plant.split(len(starts), runs), axis=1)
+    y = np.vstack([request.starts, later.reshape(-1, request.plant.size)])
     t = np.concatenate([np.zeros(len(request.starts)), np.repeat(times[1:], len(starts))])
     finite = np.isfinite(y).all(axis=1)
     return Grid(y[finite], t[finite], _cheapest_states(request.plant, y[finite], np.unique(t[finite])))
@@ -61,14 +62,17 @@ def _cheapest_states(plant: Plant, nodes: Array, times: Array) -> Array:
     """
     if not plant.problem.time_dependent:
         return np.zeros((2, plant.size))
-    centre, idle = nodes.mean(axis=0), idle_control(plant.problem.controls)
+    centre = nodes.mean(axis=0)
+    idle = idle_control(plant.problem.controls)
     _, spread, axes = np.linalg.svd(nodes - centre, full_matrices=False)
-    axes = axes[spread >= 0.01 * spread[0]] * (spread[0] / np.sqrt(len(nodes)) or 1.0)
+    axes = axes[spread >= _MAIN_SPREAD * spread[0]] * (spread[0] / np.sqrt(len(nodes)) or 1.0)
 
     def slopes(y: Array, t: Array) -> Array:
         return plant.system.cost_gradient(y, np.tile(idle, (len(t), 1)), t)[:, : plant.size] @ axes.T
 
     with plant.guard(), np.errstate(all="ignore"):
         along = slopes(np.tile(centre, (len(times), 1)), times)
-        hessian = (slopes(centre + 0.1 * axes, np.zeros(len(axes))) - along[0]) / 0.1
-    return np.nan_to_num(along[0] - along) @ np.linalg.pinv(np.nan_to_num(hessian), 1e-2) @ axes
+        shifted = slopes(centre + _DIFFERENCE_STEP * axes, np.zeros(len(axes)))
+        hessian = (shifted - along[0]) / _DIFFERENCE_STEP
+    inverse = np.linalg.pinv(np.nan_to_num(hessian), _LEAST_CURVATURE)
+    return np.nan_to_num(along[0] - along) @ inverse @ axes

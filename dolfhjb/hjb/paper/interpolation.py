@@ -20,10 +20,15 @@ class Shape(NamedTuple):
 
 
 class Interpolation:
-    """Shepard's approximation on a grid. Time is a coordinate: a line, a circle if periodic, or absent."""
+    """Shepard's approximation S[V](x) = sum_j w_j(x) V_j / sum_j w_j(x), with Wendland's function as w.
+
+    Time is a coordinate of x: a line, a circle if the problem is periodic, or absent if it is autonomous.
+    """
 
     def __init__(self, grid: Grid, shape: Shape, problem: ControlSetting) -> None:
-        self.grid, self.shape, self._problem = grid, shape, problem
+        self.grid = grid
+        self.shape = shape
+        self._problem = problem
         self._search = NodeSearch(self._placed(grid.y[:, None], grid.t))
 
     def weights(
@@ -37,15 +42,19 @@ class Interpolation:
         return shepard_weights(self._search, points, self.shape.radius, self.shape.order, together, dtype)
 
     def _placed(self, y: Array, t: Array) -> Array:
-        """A row for each of the states ``y`` (times, states, d)."""
-        scale, period, d = self.shape.time_scale, self._problem.period, y.shape[2]
+        """The points between which distances are measured: a row for each of ``y`` (times, states, d)."""
+        scale = self.shape.time_scale
+        period = self._problem.period
+        d = y.shape[2]
         if not self._problem.time_dependent:
             return y.reshape(-1, d)
         points = np.empty((*y.shape[:2], d + (2 if period else 1)))
         points[..., :d] = y - self.grid.origin(t % period if period else t)[:, None]
         if period:
-            angle, radius = 2 * np.pi / period * t[:, None], scale * period / (2 * np.pi)
-            points[..., d], points[..., d + 1] = radius * np.cos(angle), radius * np.sin(angle)
+            angle = 2 * np.pi / period * t[:, None]
+            radius = scale * period / (2 * np.pi)
+            points[..., d] = radius * np.cos(angle)
+            points[..., d + 1] = radius * np.sin(angle)
         else:
             points[..., d] = scale * np.minimum(t, self.grid.t[-1])[:, None]
         return points.reshape(-1, points.shape[2])

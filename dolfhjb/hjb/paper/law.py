@@ -13,7 +13,8 @@ from dolfhjb.hjb.paper.interpolation import Interpolation
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.verification.guide import LocalValue
 
-_CONTROLS_AT_ONCE = 81
+_CONTROLS_AT_ONCE = 81  # about the size of each lattice in the search
+_DIFFERENCE_STEP = 1e-6  # for the gradient of the value, in units of the supports' radius
 
 
 class Choice(NamedTuple):
@@ -25,7 +26,19 @@ class Choice(NamedTuple):
 
 
 class ShepardLaw:
-    """``values`` are those at the nodes, and each control may take ``levels`` values."""
+    """The feedback u(y, t) = argmin over u of [cost of a step + decay * S[V](its foot point)].
+
+    Parameters
+    ----------
+    request : SolveRequest
+        It gives the plant and the step.
+    interpolation : Interpolation
+        Shepard's average S.
+    values : array
+        V at the nodes.
+    levels : int
+        The number of evenly spaced values that each control may take.
+    """
 
     def __init__(
         self, request: SolveRequest, interpolation: Interpolation, values: Array, levels: int
@@ -44,7 +57,7 @@ class ShepardLaw:
         return self.interpolation.weights(y, t)[0] @ self.values
 
     def local_value(self, y: Array, t: float) -> LocalValue:
-        step = 1e-6 * self.interpolation.shape.radius
+        step = _DIFFERENCE_STEP * self.interpolation.shape.radius
         offsets = step * np.vstack([np.zeros(len(y)), np.eye(len(y)), -np.eye(len(y))])
 
         def local(state: Array) -> tuple[float, Array]:
@@ -55,23 +68,26 @@ class ShepardLaw:
 
     def minimise(self, y: Array, t: float) -> Choice:
         """Compare the controls of a coarse lattice, then of ever finer ones around the best."""
-        plant, last = self._plant, self.levels - 1
-        box, decay = plant.problem.controls, np.exp(-plant.problem.discount * self._dt)
-        low, high = np.zeros(len(box)), np.where(box.upper > box.lower, last, 0)
+        box = self._plant.problem.controls
+        decay = np.exp(-self._plant.problem.discount * self._dt)
+        last = self.levels - 1
+        low = np.zeros(len(box))
+        high = np.where(box.upper > box.lower, last, 0)
         per_axis = max(3, round(_CONTROLS_AT_ONCE ** (1 / max(1, int(np.count_nonzero(high))))))
         start = y[None], np.array([t])
         samples = self._response.samples(*start, _CONTROLS_AT_ONCE)
         while True:
-            indices = _whole_lattice(tuple(low), tuple(high), per_axis)
+            indices = _integer_lattice(tuple(low), tuple(high), per_axis)
             controls = box.clip(box.lower + indices / last * (box.upper - box.lower))
             feet = self._response.feet(*start, controls, samples)
             weights, unsupported = self.interpolation.weights(feet.y, feet.t, len(controls))
             options = feet.cost[0] + decay * (weights @ self.values)
-            best, spacing = options.argmin(), (high - low).max() / (per_axis - 1)
+            best = options.argmin()
             if np.isinf(options[best]):
                 raise BlowUpError(
                     f"Every control blows this state up within dt, at t = {t:g}. Start nearer rest."
                 )
+            spacing = (high - low).max() / (per_axis - 1)
             if spacing <= 1:
                 return Choice(controls[best], options[best], unsupported[best])
             reach = max(1, min(np.ceil(spacing), ((high - low).max() - 1) // 2))
@@ -79,5 +95,5 @@ class ShepardLaw:
 
 
 @lru_cache(maxsize=1024)
-def _whole_lattice(low: tuple[float, ...], high: tuple[float, ...], per_axis: int) -> Array:
+def _integer_lattice(low: tuple[float, ...], high: tuple[float, ...], per_axis: int) -> Array:
     return np.unique(np.rint(lattice(Box(low, high), per_axis)), axis=0)

@@ -8,6 +8,8 @@ import numpy as np
 from dolfhjb._support import arguments
 from dolfhjb.errors import InputError
 
+_CHOICES = {"select": ("cost", "residual"), "iteration": ("policy", "value")}
+
 
 @dataclass(frozen=True, kw_only=True)
 class ShepardIteration:
@@ -62,7 +64,8 @@ class ShepardIteration:
 
 
 def _checked(name: str, value: Any) -> Any:
-    if choices := {"select": ("cost", "residual"), "iteration": ("policy", "value")}.get(name):
+    if name in _CHOICES:
+        choices = _CHOICES[name]
         if value not in choices:
             raise InputError(f"{name} must be {choices[0]!r} or {choices[1]!r}, but is {value!r}.")
         return value

@@ -8,6 +8,8 @@ from dolfhjb._support.arguments import Array
 _SEARCH_AXES = 8  # pykdtree takes at most 127 dimensions, and gains little beyond a few
 _NEIGHBOUR_COUNTS = (16, 64)  # for more neighbours than that, a scan beats the tree
 _FLAT = 1e-10  # of the nodes' largest spread: a direction with less is left out
+_ROUNDING = 1e-14  # of |a|^2 + |b|^2: the error of a squared distance that is computed from a . b
+_ROWS_AT_ONCE = 256  # of the matrix of all distances, which would not fit in memory
 
 
 class NodeSearch:
@@ -24,7 +26,8 @@ class NodeSearch:
         #: The nodes' ``coordinates``.
         self.nodes = np.column_stack([(nodes - self._centre) @ self._axes.T, np.zeros(len(nodes))])
         self._leading = np.ascontiguousarray(self.nodes[:, :_SEARCH_AXES])
-        self._tree, self._squares = KDTree(self._leading), np.square(self._leading).sum(axis=1)
+        self._tree = KDTree(self._leading)
+        self._squares = np.square(self._leading).sum(axis=1)
 
     def coordinates(self, points: Array) -> Array:
         """The principal coordinates in the span of the nodes, and then the distance from that span."""
@@ -45,9 +48,10 @@ class NodeSearch:
                 distances, columns = self._query(centres, count)
                 if (distances[:, -1] >= reach).all():
                     return columns
+        # The supports hold too many nodes for the tree, so scan for all that are near any of the clusters.
         middle = (centres.min(axis=0) + centres.max(axis=0)) / 2
         farthest = (reach + np.sqrt(np.square(centres - middle).sum(axis=1))).max()
-        squares = (1 - 1e-14) * (self._squares + middle @ middle) - self._leading @ (2 * middle)
+        squares = (1 - _ROUNDING) * (self._squares + middle @ middle) - self._leading @ (2 * middle)
         return np.flatnonzero(squares <= farthest**2).astype(np.uint32)[None]
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
@@ -66,9 +70,10 @@ def neighbour_distances(nodes: Array) -> Array:
     nodes = nodes - nodes.mean(axis=0)
     lengths = np.square(nodes).sum(axis=1)
     nearest = []
-    for first in range(0, len(nodes), 256):
-        squares = lengths[first : first + 256, None] + lengths - 2 * nodes[first : first + 256] @ nodes.T
-        squares[squares <= 1e-14 * lengths.max()] = np.inf
+    for first in range(0, len(nodes), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        squares = lengths[rows, None] + lengths - 2 * nodes[rows] @ nodes.T
+        squares[squares <= _ROUNDING * lengths.max()] = np.inf
         nearest.append(np.sqrt(squares.min(axis=1)))
     distances = np.concatenate(nearest)
     return distances[np.isfinite(distances)]

@@ -12,7 +12,9 @@ from dolfhjb.hjb.paper.weights import Weights
 # Each round of policy iteration finds its residual anew, so a rough solve only slows it a little.
 _ACCURACY = 1e-3
 _DROPPED = 1e-2  # of the discount of a step: the weight below which a transition is left out
-_RESTART, _RESTARTS = 100, 5
+_RESTART = 100  # iterations of GMRES between restarts
+_RESTARTS = 5
+_BREAKDOWN = 1e-14  # a new Krylov vector that is shorter than this is rounding, and the solution is exact
 
 
 def policy_value(comm: Comm, policy: list[tuple[Array, ...]], decay: float, costs: Array) -> Array:
@@ -48,17 +50,22 @@ def transitions(weights: Weights, rows: Array, first: int, stop: int, decay: flo
 def _split_rows(
     data: Array, columns: Array, spans: Array, totals: Array, rows: Array, first: int, stop: int, least: float
 ) -> tuple[Array, Array, Array, Array]:
-    room = 0
+    capacity = 0
     for row in rows:
-        room += spans[row, 2]
-    entries, places = np.empty(room, np.float32), np.empty(room, np.uint32)
-    counts, diagonal, filled = np.zeros((len(rows), 2), np.int64), np.zeros(len(rows)), 0
+        capacity += spans[row, 2]
+    entries = np.empty(capacity, np.float32)
+    places = np.empty(capacity, np.uint32)
+    counts = np.zeros((len(rows), 2), np.int64)
+    diagonal = np.zeros(len(rows))
+    filled = 0
     for i, row in enumerate(rows):
         weights = data[spans[row, 0] : spans[row, 0] + spans[row, 2]]
-        nodes, floor, total = columns[spans[row, 1] :], min(least, 1 / len(weights)) * totals[row] / 2, 0.0
+        nodes = columns[spans[row, 1] :]
+        floor = min(least, 1 / len(weights)) * totals[row] / 2  # below the mean, so that some weight stays
+        total = 0.0
         for weight in weights:
             total += weight if weight > floor else 0.0
-        for part in range(2):
+        for part in range(2):  # first the entries that the backward sweep takes, then the others
             for j, weight in enumerate(weights):
                 if weight > floor and (first + i <= nodes[j] < stop) == (part == 0):
                     if nodes[j] == first + i:
@@ -97,21 +104,28 @@ def _unswept_product(data: Array, columns: Array, edges: Array, x: Array) -> Arr
 
 def _gmres(product: Callable[[Array], Array], right: Array) -> Array:
     """Restarted GMRES. SciPy's orthogonalises one vector at a time, which takes as long as the products."""
-    x, residual, goal = np.zeros(len(right)), right, _ACCURACY * np.linalg.norm(right)
+    x = np.zeros(len(right))
+    residual = right
+    goal = _ACCURACY * np.linalg.norm(right)
     basis = np.empty((_RESTART + 1, len(right)))
     for _ in range(_RESTARTS):
-        if not (size := np.linalg.norm(residual)) > goal:
+        size = np.linalg.norm(residual)
+        if not size > goal:  # NaN ends it too
             break
-        basis[0], hessenberg = residual / size, np.zeros((_RESTART + 1, _RESTART))
+        basis[0] = residual / size
+        hessenberg = np.zeros((_RESTART + 1, _RESTART))
         null = np.ones(1)  # a left null vector of the Hessenberg matrix, whose length gives the residual
         for k in range(1, _RESTART + 1):
             new = product(basis[k - 1])
-            hessenberg[:k, k - 1] = overlaps = basis[:k] @ new
+            overlaps = basis[:k] @ new
             new -= overlaps @ basis[:k]
-            hessenberg[k, k - 1] = length = np.linalg.norm(new)
-            if length <= 1e-14:
+            length = np.linalg.norm(new)
+            hessenberg[:k, k - 1] = overlaps
+            hessenberg[k, k - 1] = length
+            if length <= _BREAKDOWN:
                 break
-            basis[k], null = new / length, np.append(null, -(null @ overlaps) / length)
+            basis[k] = new / length
+            null = np.append(null, -(null @ overlaps) / length)
             if size <= goal * np.linalg.norm(null):
                 break
         x += np.linalg.lstsq(hessenberg[: k + 1, :k], size * np.eye(k + 1)[0], rcond=None)[0] @ basis[:k]

@@ -34,10 +34,56 @@ _WIDTHS_IN_SPACE = (4.0, 2.0, 1.4, 1.0, 0.7, 0.5, 0.25)
 _WIDTHS_IN_TIME = (16.0, 8.0, 4.0, 2.0, 1.0)
 _AFFORDABLE_WEIGHTS = 1.2e8
 _LOST = 1e300  # the score of a candidate that was not run to the end
+_TIE = 1e-9  # relative: a later candidate must gain more than rounding to replace an earlier one
+_MOST_UNSUPPORTED = 0.01  # the share of foot points outside every support that passes without a warning
+_NODES_AT_ONCE = 500  # when an earlier law is interpolated, which bounds the memory of the weights
+_RESIDUAL_POINTS = 256  # at which select="residual" samples the Bellman residual
+
+
+def _require_supported(request: SolveRequest) -> None:
+    """Refuse the problems that only the default method can solve."""
+    box = request.plant.problem.controls
+    if np.isinf(box.upper - box.lower).any() or request.horizon.is_finite:
+        raise InputError(
+            "ShepardIteration seeks a fixed point over a lattice of controls, so it serves neither "
+            "infinite bounds nor finite=True. Use the default method."
+        )
+    if request.plant.limits:
+        raise InputError(
+            f"ShepardIteration cannot hold the limit {request.plant.limits.names[0]}. Use the default method."
+        )
+    if has_memory(box):
+        raise InputError(
+            "ShepardIteration knows no rate, move_cost or delay of Actuators. Use the default method."
+        )
+    previewed = request.problem.parameters.previewed
+    if previewed:
+        raise InputError(
+            f"ShepardIteration cannot use the preview of {previewed[0]}. Use the default method."
+        )
+    if request.problem.parameters:
+        raise InputError(
+            "ShepardIteration has no grid over the range of a Parameter. Use the default method."
+        )
 
 
 class ShepardSolver:
-    """It goes on from the law ``earlier``, and skips the rounds that its ``record`` counts. Collective."""
+    """Solves the paper's scheme for each candidate shape of the weights, and keeps the best law. Collective.
+
+    The grid and its foot points are computed once. A round then finds the fixed point of the Bellman
+    operator for one candidate, and scores its law.
+
+    Parameters
+    ----------
+    request : SolveRequest
+    method : ShepardIteration
+        The options as the user gave them.
+    earlier : ShepardLaw, optional
+        A law whose values are the first guess.
+    record : SolveRecord, optional
+        That law's record, if it was solved on the same grid. The rounds that it counts are skipped.
+    deadline : Deadline
+    """
 
     def __init__(
         self,
@@ -47,34 +93,16 @@ class ShepardSolver:
         record: SolveRecord | None = None,
         deadline: Deadline = NEVER,
     ) -> None:
-        self.deadline, box = deadline, request.plant.problem.controls
-        if np.isinf(box.upper - box.lower).any() or request.horizon.is_finite:
-            raise InputError(
-                "ShepardIteration seeks a fixed point over a lattice of controls, so it serves neither "
-                "infinite bounds nor finite=True. Use the default method."
-            )
-        if request.plant.limits:
-            raise InputError(
-                f"ShepardIteration cannot hold the limit {request.plant.limits.names[0]}. Use the default "
-                "method."
-            )
-        if has_memory(box):
-            raise InputError(
-                "ShepardIteration knows no rate, move_cost or delay of Actuators. Use the default method."
-            )
-        if previewed := request.problem.parameters.previewed:
-            raise InputError(
-                f"ShepardIteration cannot use the preview of {previewed[0]}. Use the default method."
-            )
-        if request.problem.parameters:
-            raise InputError(
-                "ShepardIteration has no grid over the range of a Parameter. Use the default method."
-            )
+        _require_supported(request)
+        self.deadline = deadline
         self._best = (earlier, record) if earlier and record else None
-        self.request, self.plant, self.given = request, request.plant, method
+        self.request = request
+        self.plant = request.plant
+        self.given = method
         self.method = settings = with_defaults(request, method)
-        box, steps = self.plant.problem.controls, step_count(settings.grid_horizon, settings.grid_dt) + 1
-        self._require_room(steps)
+        box = self.plant.problem.controls
+        steps = step_count(settings.grid_horizon, settings.grid_dt) + 1
+        self._require_memory(steps)
         self.grid = dynamics_grid(request, lattice(box, settings.grid_controls), settings.grid_dt, steps)
         if self.grid.t[-1] < steps * settings.grid_dt * 0.999:
             raise blow_up("under every constant control", self.grid.t[-1])
@@ -83,14 +111,16 @@ class ShepardSolver:
         self.controls = lattice(box, settings.iteration_controls)
         self._response = ControlResponse(self.plant, settings.iteration_dt)
         self.feet = own_feet(self._response, self.grid, self.controls)
-        self._costs_only_grow = not summed(self.plant.comm, sum(bool((f.cost < 0).any()) for f in self.feet))
+        negative_blocks = sum(1 for block in self.feet if (block.cost < 0).any())
+        self._costs_only_grow = summed(self.plant.comm, negative_blocks) == 0
         self.values = np.zeros(len(self.grid.t))
         if earlier is not None:
-            for rows in np.array_split(np.arange(len(self.values)), len(self.values) // 500 + 1):
+            for rows in np.array_split(np.arange(len(self.values)), len(self.values) // _NODES_AT_ONCE + 1):
                 self.values[rows] = earlier.interpolated(self.grid.y[rows], self.grid.t[rows])
 
-    def _require_room(self, steps: int) -> None:
-        box, settings = self.plant.problem.controls, self.method
+    def _require_memory(self, steps: int) -> None:
+        box = self.plant.problem.controls
+        settings = self.method
         free = int(np.count_nonzero(box.upper > box.lower))
         nodes = len(self.request.starts) * settings.grid_controls**free * steps
         cure = "Raise grid_dt, or lower grid_controls and iteration_controls, or use the default method."
@@ -103,6 +133,7 @@ class ShepardSolver:
             )
 
     def solve(self, after_round: Callable[[], None]) -> None:
+        """Try the candidates, calling ``after_round`` after each, and give the best one its verdict."""
         try:
             self._try_candidates(after_round)
             assert self._best
@@ -113,7 +144,8 @@ class ShepardSolver:
         assert self._best
         law, record = self._best
         self._best = law, record._replace(verdict=report)
-        if (lost := record.statistics["unsupported"]) > 0.01 * record.statistics["foot_points"]:
+        lost = record.statistics["unsupported"]
+        if lost > _MOST_UNSUPPORTED * record.statistics["foot_points"]:
             warn_once(
                 self.plant.comm,
                 f"{lost} of {record.statistics['foot_points']} foot points lie outside every support, and "
@@ -132,19 +164,19 @@ class ShepardSolver:
         done = self._best[1].statistics["rounds"] if self._best else 0
         with Progress(self.plant.comm, "choosing theta", rounds - done, "solve") as bar:
             for tried in range(done, rounds):
-                theta = (
-                    self._best[1].statistics["theta"]
-                    if self._best and tried >= len(thetas)
-                    else thetas[tried]
-                )
+                if self._best and tried >= len(thetas):
+                    theta = self._best[1].statistics["theta"]
+                else:
+                    theta = thetas[tried]
                 law, record = self._solve(theta, max(0, tried + 1 - len(thetas)))
                 self._best = self._best or (law, record)
                 # A candidate that the deadline has cut short is tried again when the solve goes on.
                 self.deadline.arm()
                 self.deadline.check(self.plant.comm)
                 least = self._best[1].statistics["score"]
-                score = record.statistics["score"] = self._score(law, least) if rounds > 1 else 0.0
-                if tried == 0 or score < least - 1e-9 * abs(score):
+                score = self._score(law, least) if rounds > 1 else 0.0
+                record.statistics["score"] = score
+                if tried == 0 or score < least - _TIE * abs(score):
                     self._best = law, record
                 self._best[1].statistics["rounds"] = tried + 1
                 outcome = f"score {score:.6g}" if score < _LOST else "given up as worse"
@@ -154,14 +186,17 @@ class ShepardSolver:
 
     def _time_widths(self) -> tuple[float, float]:
         """The widest that is affordable, and one to compare it with."""
-        pairs, levels = len(self.grid.t) ** 2 * len(self.controls), len(self.grid.origins)
+        pairs = len(self.grid.t) ** 2 * len(self.controls)
+        levels = len(self.grid.origins)
         # The share of the levels that get weight, for each unit of width.
         reach = 0.65 * (self.method.wendland_order + 3) / levels
         width = next((w for w in _WIDTHS_IN_TIME if pairs * min(1.0, w * reach) <= _AFFORDABLE_WEIGHTS), 1.0)
         return width, max(1.0, width / 8) if width > 1 else 0.5
 
     def _solve(self, theta: float, scale: int) -> tuple[ShepardLaw, SolveRecord]:
-        settings, radius = self.method, self.spacing[1] / theta
+        """The law for this theta and the candidate time scale number ``scale``, not yet scored."""
+        settings = self.method
+        radius = self.spacing[1] / theta
         if settings.time_scale:
             time_scale = settings.time_scale[scale]
         else:
@@ -204,13 +239,13 @@ class ShepardSolver:
 
     def _residuals(self, law: ShepardLaw) -> list[float]:
         """|V - W(V)| halfway between nodes that follow one another. On the nodes it is just the tolerance."""
-        pairs = np.unique(np.linspace(0, len(self.grid.t) - 2, 256).astype(int))
+        pairs = np.unique(np.linspace(0, len(self.grid.t) - 2, _RESIDUAL_POINTS).astype(int))
         y, t = ((part[pairs] + part[pairs + 1]) / 2 for part in self.grid[:2])
-        dt, value = self.method.iteration_dt, law.interpolated
+        decay = np.exp(-self.plant.problem.discount * self.method.iteration_dt)
 
         def residual(y: Array, t: Array) -> float:
             feet = self._response.feet(y, t, self.controls)
-            update = feet.cost[0] + np.exp(-self.plant.problem.discount * dt) * value(feet.y, feet.t)
-            return abs(update.min() - value(y, t)[0])
+            update = feet.cost[0] + decay * law.interpolated(feet.y, feet.t)
+            return abs(update.min() - law.interpolated(y, t)[0])
 
         return self.plant.split(len(pairs), lambda mine: [residual(y[[i]], t[[i]]) for i in mine])

@@ -23,11 +23,14 @@ _HELPS = "no worse than no control"
 
 
 def verdict(request: SolveRequest, law: ShepardLaw, has_settled: bool, deadline: Deadline) -> Report:
-    """``has_settled`` tells whether the iteration reached its fixed point. Collective."""
+    """Check that the closed loop from each start is stable and no worse than no control. Collective.
+
+    ``has_settled`` tells whether the iteration reached its fixed point.
+    """
     idle = idle_control(request.problem.controls)
     costs = np.array(closed_loop_costs(request, law.controls, deadline))
     free = np.array(closed_loop_costs(request, lambda y, t: idle, deadline))
-    # The lattice of controls need not hold the one that keeps a start at rest.
+    # Losses are relative to a typical cost, as the lattice may lack the control that holds an equilibrium.
     typical = max(np.abs(costs[np.isfinite(costs)]).max(initial=0.0), request.plant.scales.cost * request.dt)
     losses = np.where(np.isfinite(costs + free), (np.nan_to_num(costs) - np.nan_to_num(free)) / typical, 0.0)
     diverged = np.flatnonzero(np.isinf(costs))

@@ -44,8 +44,10 @@ def shepard_weights(
     """
 
     def weigh(clusters: Array, candidates: Array, radii: Array) -> Weights:
-        count, width = clusters.shape[0] * clusters.shape[1], candidates.shape[1]
-        data, columns = np.empty(count * width, dtype), np.empty(len(clusters) * width, np.uint32)
+        count = clusters.shape[0] * clusters.shape[1]
+        width = candidates.shape[1]
+        data = np.empty(count * width, dtype)
+        columns = np.empty(len(clusters) * width, np.uint32)
         weights = Weights(data, columns, np.empty((count, 3), np.int64), np.empty(count))
         used = cluster_weights(clusters, search.nodes, candidates, radii, order, *weights)
         data.resize(used[0], refcheck=False)
@@ -72,7 +74,8 @@ def _averages(data: Array, columns: Array, spans: Array, totals: Array, values: 
         if row == 0 or first_column != spans[row - 1, 1]:
             for j, column in enumerate(columns[first_column : first_column + count]):
                 gathered[j] = values[column]
-        entries, total = data[first : first + count], 0.0
+        entries = data[first : first + count]
+        total = 0.0
         for j in range(count):
             total += entries[j] * gathered[j]
         averages[row] = total / totals[row]

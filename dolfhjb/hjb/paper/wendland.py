@@ -32,13 +32,23 @@ def cluster_weights(
     ``candidates`` has a row of nodes for each cluster, or one for all. Without support, a total is zero.
     Weights below the rounding error of ``data`` are left out.
     """
-    (_, size, d), width, most = clusters.shape, candidates.shape[1], min(clusters.shape[1:])
-    centre, offsets = np.empty(d), np.empty((size, d))
-    axes, along, node_along = np.empty((most, d)), np.empty((size, most)), np.empty((most, width))
-    to_centre, squares, work = np.empty(width), np.empty(width), np.empty((2, width))
-    cut, filled, listed = (np.finfo(data.dtype).eps / _POLYNOMIAL_RANGE) ** (1 / (order + 2)), 0, 0
+    _, size, d = clusters.shape
+    width = candidates.shape[1]
+    most_axes = min(size, d)
+    centre = np.empty(d)
+    offsets = np.empty((size, d))
+    axes = np.empty((most_axes, d))
+    along = np.empty((size, most_axes))
+    node_along = np.empty((most_axes, width))
+    to_centre = np.empty(width)
+    squares = np.empty(width)
+    work = np.empty((2, width))
+    # A node is negligible if its 1 - r is below this share of the nearest node's.
+    cut = (np.finfo(data.dtype).eps / _POLYNOMIAL_RANGE) ** (1 / (order + 2))
+    filled = listed = 0
     for n in range(len(clusters)):
-        near, radius = candidates[min(n, len(candidates) - 1)], radii[n]
+        near = candidates[min(n, len(candidates) - 1)]
+        radius = radii[n]
         spread = _centre(clusters[n], centre, offsets)
         rank = _span(offsets, _FLAT * radius, axes, along)
         least = np.inf
@@ -46,10 +56,13 @@ def cluster_weights(
             to_centre[j] = _square_distance(nodes[near[j]], centre)
             least = min(least, to_centre[j])
         # Beyond this, a node is negligible for every point, by the triangle inequality.
-        reach, count = radius - cut * max(radius - math.sqrt(least) - spread, 0.0) + spread, 0
+        reach = radius - cut * max(radius - math.sqrt(least) - spread, 0.0) + spread
+        count = 0
         for j in range(width):
             if to_centre[j] <= reach**2:
-                columns[listed + count], to_centre[count], node = near[j], to_centre[j], nodes[near[j]]
+                columns[listed + count] = near[j]
+                to_centre[count] = to_centre[j]
+                node = nodes[near[j]]
                 for axis in range(rank):
                     total = 0.0
                     for k in range(d):
@@ -57,11 +70,13 @@ def cluster_weights(
                     node_along[axis, count] = total
                 count += 1
         for i in range(size):
-            own, row = _square_distance(clusters[n, i], centre), n * size + i
+            own = _square_distance(clusters[n, i], centre)
+            row = n * size + i
             for j in range(count):
                 squares[j] = to_centre[j] + own
             for axis in range(rank):
-                factor, coordinates = 2 * along[i, axis], node_along[axis]
+                factor = 2 * along[i, axis]
+                coordinates = node_along[axis]
                 for j in range(count):
                     squares[j] -= factor * coordinates[j]
             totals[row] = _wendland(squares[:count], radius, order, cut, work, data[filled : filled + count])
@@ -124,11 +139,14 @@ def _span(offsets: Array, tolerance: float, axes: Array, along: Array) -> int:
 @inner_kernel
 def _wendland(squares: Array, radius: float, order: int, cut: float, work: Array, out: Array) -> float:
     """The function at these squared distances, up to a factor, and its sum. Each loop vectorises."""
-    count, base, power, inverse = len(squares), work[0], work[1], 1 / radius
+    count = len(squares)
+    base, power = work[0], work[1]
+    inverse = 1 / radius
     for j in range(count):
         base[j] = max(1 - math.sqrt(abs(squares[j])) * inverse, 0.0)
     # Numbers of one sign are ordered as their bits are, and only a maximum of integers vectorises.
-    bits, largest = base.view(np.int64), 0
+    bits = base.view(np.int64)
+    largest = 0
     for j in range(count):
         largest = max(largest, bits[j])
     if not largest:
@@ -136,9 +154,11 @@ def _wendland(squares: Array, radius: float, order: int, cut: float, work: Array
     # Dividing by the nearest node's factor keeps high powers from underflowing.
     scale = 1 / np.int64(largest).view(np.float64)
     for j in range(count):
-        r, factor = 1 - base[j], base[j] * scale
+        r = 1 - base[j]
+        factor = base[j] * scale
         squares[j] = ((order + 1) * (order + 3) * r + (3 * order + 6)) * r + 3
         power[j] = base[j] = factor if factor > cut else 0.0
+    # Raise the base to the power order + 2 by squaring, from the exponent's second highest bit down.
     bit = 1
     while 4 * bit <= order + 2:
         bit *= 2
