@@ -35,7 +35,7 @@ def require_arguments(name: str, function: Any, *names: str) -> None:
 
 @contextmanager
 def first_call(name: str, advice: str) -> Iterator[None]:
-    """NumPy meets code that was written for other shapes with one of two errors. Others pass as they are."""
+    """Turn the two errors that NumPy raises for wrong shapes into an ``InputError`` that gives advice."""
     try:
         yield
     except InputError:

@@ -13,7 +13,10 @@ class TimeIsUp(Stop):
 
 
 class Deadline:
-    """It ends no work until it is armed, since a solve must first have some law to return."""
+    """A limit of so many seconds from now, or none.
+
+    It ends no work until it is armed, since a solve must first have some law to return.
+    """
 
     def __init__(self, seconds: float | None = None) -> None:
         self.seconds = seconds or math.inf
@@ -24,8 +27,10 @@ class Deadline:
         self._is_armed = True
 
     def has_passed(self, comm: Comm = _ALONE) -> bool:
-        """On any rank of ``comm``. Collective over it."""
-        return self.seconds < math.inf and any(comm.allgather(time.monotonic() - self._begin > self.seconds))
+        """Whether the time is up on any rank of ``comm``. Collective."""
+        if self.seconds == math.inf:
+            return False
+        return any(comm.allgather(time.monotonic() - self._begin > self.seconds))
 
     def check(self, comm: Comm = _ALONE) -> None:
         """Raise ``TimeIsUp`` if it has passed. Without ``comm``, call this within ``shared_errors``."""

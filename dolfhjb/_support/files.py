@@ -1,4 +1,4 @@
-"""Write files so that a kill or a full disk leaves the earlier file whole."""
+"""Write files so that a kill or a full disk leaves the earlier file intact."""
 
 import io
 import os
@@ -38,7 +38,8 @@ def replacing(path: Any) -> Iterator[IO[bytes]]:
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         if target.exists() and not target.is_file():  # a pipe or a device is written to, and stays
-            yield (content := io.BytesIO())
+            content = io.BytesIO()
+            yield content
             target.write_bytes(content.getvalue())
             return
         with draft.open("wb") as stream:

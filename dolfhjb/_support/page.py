@@ -30,15 +30,16 @@ def bullets(texts: Sequence[str]) -> str:
 
 def table(rows: Sequence[Sequence[str]]) -> str:
     """The first row is the head."""
-    lines = [
-        "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-        for tag, row in zip(["th", *["td"] * len(rows)], rows, strict=False)
-    ]
+    lines = []
+    for index, row in enumerate(rows):
+        tag = "th" if index == 0 else "td"
+        cells = "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row)
+        lines.append(f"<tr>{cells}</tr>")
     return "<table>" + "\n".join(lines) + "</table>"
 
 
 def picture(figure: Any, description: str) -> str:
-    """Of a Matplotlib figure."""
+    """A Matplotlib figure as an embedded PNG."""
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=110)
     data = base64.b64encode(stream.getvalue()).decode()

@@ -46,9 +46,11 @@ def prepare_process() -> None:
         leave(status)
 
     def abort_after_failure() -> None:
-        for status, frame, instruction in exits[-1:]:
-            if status not in (None, 0) and frame.f_lasti == instruction:
-                abort(status if isinstance(status, int) else 1)
+        if not exits:
+            return
+        status, frame, instruction = exits[-1]
+        if status not in (None, 0) and frame.f_lasti == instruction:
+            abort(status if isinstance(status, int) else 1)
 
     sys.excepthook, sys.exit = report_and_abort, noted_exit
     atexit.register(abort_after_failure)

@@ -36,7 +36,11 @@ class Progress:
         self._bar = tqdm(
             desc=label, total=total, unit=unit, disable=hidden, delay=_SECONDS_BEFORE_BAR, leave=False
         )
-        self._comm, self._label, self._unit, self._done, self._logged = comm, label, unit, 0, time.monotonic()
+        self._comm = comm
+        self._label = label
+        self._unit = unit
+        self._done = 0
+        self._logged = time.monotonic()
 
     def __enter__(self) -> "Progress":
         return self
