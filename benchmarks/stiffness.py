@@ -6,7 +6,6 @@ stands the time of numpy.linspace(1, 2, 10**6) ** -1.75. The dofs include those 
 """
 
 import argparse
-import itertools
 import json
 import os
 import resource
@@ -18,6 +17,7 @@ from pathlib import Path
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[variable] = "1"
+sys.path.insert(0, str(Path(__file__).parents[1] / "meshes"))
 
 # shape, cells along a radius or an axis, and the kind of matrix
 JOBS = {
@@ -35,33 +35,27 @@ JOBS = {
 
 def make_space(comm, shape, count):
     import dolfinx
+    import make_meshes
     import numpy as np
     from scipy.spatial import Delaunay
 
     from dolfhjb.fem import compat
 
+    given = slice(None) if comm.rank == 0 else slice(0)  # rank 0 hands dolfinx all of a mesh
     if shape == "interval":
         mesh = dolfinx.mesh.create_interval(comm, count, [-1.0, 1.0])
     elif shape == "disc":
         rings = [k / count * np.exp(2j * np.pi * np.arange(6 * k) / (6 * k)) for k in range(1, count + 1)]
         points = np.concatenate([[0j], *rings]).view(float).reshape(-1, 2)
-        part = slice(0 if comm.rank else None)
-        mesh = compat.create_mesh(comm, Delaunay(points).simplices[part], points[part])
-    elif shape == "octants":  # a ball too. Diagonals point outwards, or a fine mesh would fold at the corners
-        side, signs = 2 * count + 1, list(itertools.product((-1, 1), repeat=3))
-        x, firsts = np.indices([side] * 3).reshape(3, -1).T - count, np.indices([count] * 3).reshape(3, -1).T
-        paths = [
-            np.cumsum([[0, 0, 0], *axes], axis=0) for axes in itertools.permutations(np.eye(3, dtype=int))
-        ]
-        corners = np.vstack([count + (firsts[:, None] + path) * sign for path in paths for sign in signs])
+        mesh = compat.create_mesh(comm, Delaunay(points).simplices[given], points[given])
+    elif shape == "octants":  # a ball too, in which each shell of the cube moves radially onto a sphere
+        points, cells = make_meshes.cube(count, 3)
+        x = np.rint(count * points)
         points = x * (abs(x).max(axis=1) / np.linalg.norm(x, axis=1).clip(1) / count)[:, None]
-        part = slice(0 if comm.rank else None)
-        mesh = compat.create_mesh(comm, (corners @ [side**2, side, 1])[part], points[part])
+        mesh = compat.create_mesh(comm, cells[given], points[given])
     else:
         mesh = dolfinx.mesh.create_unit_cube(comm, count, count, count + 1)
-        x = 2 * mesh.geometry.x - 1
-        y, z = np.roll(x, 1, axis=1), np.roll(x, 2, axis=1)
-        mesh.geometry.x[:] = x * np.sqrt(1 - (y**2 + z**2) / 2 + (y * z) ** 2 / 3)
+        mesh.geometry.x[:] = make_meshes.rounded(2 * mesh.geometry.x - 1)
     return compat.function_space(mesh, ("Lagrange", 1))
 
 
@@ -85,7 +79,8 @@ def measure(job, s, tol):
             return dolfhjb.spectral_stiffness(V, s)
         return dolfhjb.fractional_stiffness(V, s, tol=tol, compressed=compressed)
 
-    comm, (shape, count, kind) = MPI.COMM_WORLD, JOBS[job]
+    comm = MPI.COMM_WORLD
+    shape, count, kind = JOBS[job]
     compressed = kind == "compressed"
     matrix(make_space(comm, shape, {"interval": 512, "disc": 12, "ball": 2, "octants": 2}[shape])).destroy()
     V = make_space(comm, shape, count)

@@ -16,6 +16,12 @@ from scipy.spatial import Delaunay
 
 LENGTH, HEIGHT, CENTRE, RADIUS = 2.2, 0.41, np.array([0.2, 0.2]), 0.05
 GROUPS = {"inlet": 1, "outlet": 2, "walls": 3, "cylinder": 4}
+FLUID = 5  # the group of all cells
+# The arcs of the cylinder: their ends in degrees, and a factor on the spacing. The short ones are the jets.
+ARCS = [(85, 95, 0.55), (95, 265, 0.8), (265, 275, 0.55), (275, 445, 0.8)]
+SMOOTHING_STEPS = 200
+PRESSURE = 1.2  # edges want to be this much longer than there is space for, so that vertices fill the domain
+STEP = 0.2  # the share of its force by which a vertex moves
 
 
 def channel(coarseness=1.0):
@@ -27,27 +33,30 @@ def channel(coarseness=1.0):
 
     corners = np.array([[0, 0], [LENGTH, 0], [LENGTH, HEIGHT], [0, HEIGHT], [0, 0]])
     sides = [_spread(np.linspace(a, b, 500), spacing) for a, b in pairwise(corners)]
-    arcs = [
-        _spread(
-            CENTRE + RADIUS * np.column_stack([np.cos(angles), np.sin(angles)]), lambda p, f=f: f * spacing(p)
-        )
-        for first, last, f in [(85, 95, 0.55), (95, 265, 0.8), (265, 275, 0.55), (275, 445, 0.8)]
-        for angles in [np.radians(np.linspace(first, last, 2000))]
-    ]
+    arcs = [_arc(first, last, factor, spacing) for first, last, factor in ARCS]
     rim = np.vstack(sides + arcs)
     points = np.vstack([rim, _scattered(spacing)])
-    for _ in range(200):
+    for _ in range(SMOOTHING_STEPS):
         cells = _triangles(points)
         edges = np.unique(_edges(cells), axis=0)
         along = points[edges[:, 1]] - points[edges[:, 0]]
-        lengths, wanted = np.linalg.norm(along, axis=1), spacing(points[edges].mean(axis=1))
-        wanted *= 1.2 * np.sqrt((lengths**2).sum() / (wanted**2).sum())
-        push, moved = 0.2 * np.maximum(wanted / lengths - 1, 0)[:, None] * along, points.copy()
-        np.add.at(moved, edges[:, 1], push)
-        np.subtract.at(moved, edges[:, 0], push)
+        lengths = np.linalg.norm(along, axis=1)
+        wanted = spacing(points[edges].mean(axis=1))
+        wanted *= PRESSURE * np.sqrt((lengths**2).sum() / (wanted**2).sum())
+        shifts = STEP * np.maximum(wanted / lengths - 1, 0)[:, None] * along
+        moved = points.copy()
+        np.add.at(moved, edges[:, 1], shifts)
+        np.subtract.at(moved, edges[:, 0], shifts)
         free = (np.arange(len(points)) >= len(rim)) & (_clearance(moved) > 0.55 * spacing(moved))
         points[free] = moved[free]
     return _tagged(points, _triangles(points))
+
+
+def _arc(first, last, factor, spacing):
+    """Points on the cylinder between two angles in degrees, at ``factor`` times the spacing."""
+    angles = np.radians(np.linspace(first, last, 2000))
+    curve = CENTRE + RADIUS * np.column_stack([np.cos(angles), np.sin(angles)])
+    return _spread(curve, lambda points: factor * spacing(points))
 
 
 def _spread(curve, spacing):
@@ -58,7 +67,9 @@ def _spread(curve, spacing):
 
 
 def _scattered(spacing):
-    candidates, points = np.random.default_rng(0).uniform(0, [LENGTH, HEIGHT], (300_000, 2)), []
+    """Random points that keep about the wanted distance from each other and from the boundary."""
+    points = []
+    candidates = np.random.default_rng(0).uniform(0, [LENGTH, HEIGHT], (300_000, 2))
     candidates = candidates[_clearance(candidates) > 0.7 * spacing(candidates)]
     while len(candidates):
         points.append(candidates[0])
@@ -85,13 +96,14 @@ def _edges(cells):
 def _tagged(points, cells):
     edges, sharers = np.unique(_edges(cells), axis=0, return_counts=True)
     x, y = points[edges[sharers == 1]].mean(axis=1).T
-    groups = np.select([x < 1e-9, x > LENGTH - 1e-9, np.minimum(y, HEIGHT - y) < 1e-9], [1, 2, 3], 4)
-    tags = [groups, np.full(len(cells), 5)]
+    on_sides = {"inlet": x < 1e-9, "outlet": x > LENGTH - 1e-9, "walls": np.minimum(y, HEIGHT - y) < 1e-9}
+    groups = np.select(list(on_sides.values()), [GROUPS[name] for name in on_sides], GROUPS["cylinder"])
+    tags = [groups, np.full(len(cells), FLUID)]
     return meshio.Mesh(
         np.pad(points.round(12), [(0, 0), (0, 1)]),
         [("line", edges[sharers == 1]), ("triangle", cells)],
         cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
-        field_data={name: [tag, 1] for name, tag in GROUPS.items()} | {"fluid": [5, 2]},
+        field_data={name: [tag, 1] for name, tag in GROUPS.items()} | {"fluid": [FLUID, 2]},
     )
 
 

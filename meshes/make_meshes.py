@@ -13,7 +13,7 @@ SIMPLICES = ("vertex", "line", "triangle", "tetra")
 
 def graded_interval(n=32):
     """(-1, 1) in 2 n cells, graded quadratically towards both ends. Groups: left, right."""
-    points, cells = _cube(n, 1)
+    points, cells = cube(n, 1)
     points = np.sign(points) * (1 - (1 - np.abs(points)) ** 2)
     x = points[cells].mean(axis=1)[:, 0]
     return _tagged(points, cells, {"left": x < 0, "right": x > 0})
@@ -35,7 +35,7 @@ def lshape(n=12):
     The groups left, right and bottom are squares of side 1/2 in the middle of the three quarters. The group
     observed is the rest of (-3/4, 3/4)^2, and rim lies outside that. They are exact if 4 divides n.
     """
-    points, cells = _cube(n, 2)
+    points, cells = cube(n, 2)
     x, y = points[cells].mean(axis=1).T
     cells = cells[(x < 0) | (y > 0)]
     centres = points[cells].mean(axis=1)
@@ -57,8 +57,12 @@ def write(mesh, path):
     meshio.gmsh.write(path, mesh, fmt_version="2.2", binary=False, float_fmt=".16g")
 
 
-def _cube(n, dimension):
-    """[-1, 1]^dimension in simplices. Each little cube is cut along its diagonal that points outwards."""
+def cube(n, dimension):
+    """The points and the simplices of [-1, 1]^dimension, with n cells to a unit.
+
+    Each little cube is cut along its diagonal that points outwards. With parallel diagonals, a fine mesh
+    would fold at the corners when it is mapped to a ball.
+    """
     shape = (2 * n + 1,) * dimension
     lattice = np.indices(shape).reshape(dimension, -1).T - n
     origins = np.indices((n,) * dimension).reshape(dimension, -1).T
@@ -69,8 +73,17 @@ def _cube(n, dimension):
     return lattice / n, np.ravel_multi_index(np.moveaxis(corners + n, -1, 0), shape)
 
 
+def rounded(points):
+    """Map points of the square or the cube [-1, 1]^d smoothly onto the unit disc or ball."""
+    dimension = points.shape[1]
+    padded = np.pad(points, [(0, 0), (0, 3 - dimension)])
+    y = np.roll(padded, 1, axis=1)[:, :dimension]
+    z = np.roll(padded, 2, axis=1)[:, :dimension]
+    return points * np.sqrt(1 - (y**2 + z**2) / 2 + (y * z) ** 2 / 3)
+
+
 def _unit_ball(n, dimension):
-    points, cells = _cube(n, dimension)
+    points, cells = cube(n, dimension)
     radius = np.abs(points).max(axis=1, keepdims=True)
     core = radius[cells].mean(axis=(1, 2)) < 0.5
     # Equal steps along a side of the cube become equal angles.
@@ -83,7 +96,8 @@ def _tagged(points, cells, groups):
     """Each cell joins the first group that holds it. The facets on the rim form the group boundary."""
     dimension = points.shape[1]
     used, cells = np.unique(cells.ravel(), return_inverse=True)
-    points, cells = points[used], cells.reshape(-1, dimension + 1)
+    points = points[used]
+    cells = cells.reshape(-1, dimension + 1)
     clockwise = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
     cells[clockwise, :2] = cells[clockwise, 1::-1]
     sides = np.concatenate([np.delete(np.sort(cells), corner, axis=1) for corner in range(dimension + 1)])

@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import make_meshes
 import numpy as np
 from mpi4py import MPI
 from scipy import linalg
@@ -32,8 +33,7 @@ def cube(dimension, count, shake=0.0, seed=0):
 
 def ball(dimension, count):
     points, cells = cube(dimension, count)
-    y, z = (np.roll(np.pad(points, ((0, 0), (0, 3 - dimension))), k, axis=1)[:, :dimension] for k in (1, 2))
-    return points * np.sqrt(1 - (y**2 + z**2) / 2 + (y * z) ** 2 / 3), cells
+    return make_meshes.rounded(points), cells
 
 
 def graded(count, power):
