@@ -39,7 +39,7 @@ def expand_actuated(
     expand_piece: Callable[[Points, float], Expansion],
     multipliers: Array | None,
 ) -> tuple[Expansion, LinearRows]:
-    """With one of everything for each step.
+    """The expansion of the steps and their linearised rows. No two steps share a matrix.
 
     Parameters
     ----------
@@ -89,7 +89,8 @@ class _Chain:
     def hold(self, has_arrived: Array) -> None:
         controls = self._controls
         self.carry[:, controls, controls] = has_arrived
-        if memory := self._around.memory:
+        memory = self._around.memory
+        if memory:
             self.carry[:, controls - len(controls), controls] = np.where(has_arrived, 0.0, memory.unit)
 
     def add_piece(self, own: Expansion, weight: float) -> None:

@@ -1,5 +1,6 @@
 """The steps of a path to first order, and their costs to second."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from dolfhjb.discrete.stepping import SUSPECT_GROWTH, Step, Stepper, Substep
 from dolfhjb.dynamics.system import Points, ReducedSystem
 
 _ENTRIES_AT_ONCE = 40_000  # keeps the sensitivities in cache
+_LEAST_BATCH = 16  # steps: in a smaller batch, Python's overhead would take most of the time
+# A Hessian's work grows with the size of the basis. For every so many coordinates, one more step shares it.
+_SIZE_PER_SHARED_STEP, _MOST_SHARED_STEPS = 3, 8
 _AT_REST = 1e-3  # of the sizes. A Jacobian that is off by this share changes the optimal cost by its square
 
 
@@ -27,17 +31,33 @@ class Expansion(NamedTuple):
     hessians: Array
     curvatures: Array | None
 
+    @property
+    def is_finite(self) -> bool:
+        """The curvatures are left out, as a descent can do without them."""
+        parts = (self.costs, self.gradients, self.jacobians, self.hessians)
+        return all(np.isfinite(part).all() for part in parts)
+
 
 def expand(
     stepper: Stepper | CompiledStepper, points: Points, dt: float, costates: Array | None, slack: float = 1.0
 ) -> Expansion:
-    """Expand the steps from ``points``. Curvatures need the costate at the end of each.
+    """Differentiate the steps of a path, exactly as the stepper takes them.
 
-    Once a path has come to rest, its steps share the expansion of the first such step.
+    Once a path has reached an equilibrium, its steps share the expansion of the first such step.
+
+    Parameters
+    ----------
+    points : Points
+        The state, the control and the time at which each step of length ``dt`` begins.
+    costates : array of shape (n, r), optional
+        They weigh the second derivatives of the dynamics. Without them there are no curvatures.
+    slack : float
+        The factor on the error that a step may have.
     """
-    system, steps = stepper.dynamics, len(points.t)
+    system = stepper.dynamics
     assert isinstance(system, ReducedSystem)
-    x = np.hstack(points[:2])
+    steps = len(points.t)
+    x = np.hstack([points.y, points.u])
     moving = np.flatnonzero((np.abs(x - x[-1]) > _AT_REST * system.sizes).any(axis=1))
     every = _steps_per_hessian(system)
     kept = every * (moving.max(initial=0) // every + 2)
@@ -66,23 +86,25 @@ def expand(
 def _steps_per_hessian(system: ReducedSystem) -> int:
     if system.hessians_vary_in_time:  # a weight may be large for a single step
         return 1
-    return min(max(system.size // 3, 1), 8)
+    return min(max(system.size // _SIZE_PER_SHARED_STEP, 1), _MOST_SHARED_STEPS)
 
 
 def _middles(steps: int, every: int) -> Array:
-    shared = -(-steps // every)
+    """The middle step of each of the equal stretches, of at most ``every`` steps, that share a Hessian."""
+    shared = math.ceil(steps / every)
     return ((np.arange(shared) + 0.5) * steps / shared).astype(int)
 
 
 def _expand_each(
     stepper: Stepper | CompiledStepper, points: Points, dt: float, costates: Array | None, slack: float
 ) -> Expansion:
-    system, steps = stepper.dynamics, len(points.t)
+    system = stepper.dynamics
     assert isinstance(system, ReducedSystem)
+    steps = len(points.t)
     middles = _middles(steps, _steps_per_hessian(system))
     if isinstance(stepper, CompiledStepper):
         return _expand_compiled(stepper, points, costates, middles, slack)
-    width = max(16, _ENTRIES_AT_ONCE // (system.size * len(system.sizes)))
+    width = max(_LEAST_BATCH, _ENTRIES_AT_ONCE // (system.size * len(system.sizes)))
 
     def take(rows: slice | Array) -> Step:
         return stepper.step(points.y[rows], points.u[rows], points.t[rows], dt, slack)
@@ -111,10 +133,12 @@ def _expand_compiled(
 
 
 def _sensitivities(system: ReducedSystem, step: Step) -> tuple[Array, list[tuple[Substep, list[Array]]]]:
-    """Those of ``_sweep``, which is repeated with W renewed for the rows in which it may be unstable."""
+    """Those of ``_sweep``. Rows in which it may be unstable are swept again, with a fresh linear part."""
     end, along = _sweep(system, step)
+    if system.affine:
+        return end, along
     is_suspect = np.zeros(len(end), bool)
-    for substep, stages in [] if system.affine else along:
+    for substep, stages in along:
         sizes = [np.abs(stage).max(axis=2) for stage in stages]
         is_suspect[substep.rows] |= (sizes[-1] > SUSPECT_GROWTH * np.maximum(sizes[0], sizes[1])).any(axis=1)
     if not is_suspect.any():
@@ -124,7 +148,8 @@ def _sensitivities(system: ReducedSystem, step: Step) -> tuple[Array, list[tuple
 
 def _sweep(system: ReducedSystem, step: Step) -> tuple[Array, list[tuple[Substep, list[Array]]]]:
     """The derivatives by x of the step's end, (n, r + m, r), and likewise of the stages of each substep."""
-    r, size = system.size, len(system.sizes)
+    r = system.size
+    size = len(system.sizes)
     end = np.tile(np.eye(size, r), (len(step.end), 1, 1))
     along = []
     for substep in step.substeps:
@@ -142,7 +167,8 @@ def _sweep(system: ReducedSystem, step: Step) -> tuple[Array, list[tuple[Substep
 
 
 def _gradients(system: ReducedSystem, step: Step, along: list[tuple[Substep, list[Array]]]) -> Array:
-    r, gradients = system.size, np.zeros((len(step.end), len(system.sizes)))
+    r = system.size
+    gradients = np.zeros((len(step.end), len(system.sizes)))
     for substep, stages in along:
         for i, weight in step.quadrature(substep):
             slope = weight * system.cost_gradient(*step.stage(substep, i))
@@ -159,11 +185,12 @@ def _first_order(system: ReducedSystem, step: Step) -> tuple[Array, Array, Array
 
 def _second_order(system: ReducedSystem, step: Step, costates: Array | None) -> tuple[Array, Array]:
     """Second derivatives are taken once, midway, and carried along the stages' sensitivities."""
-    r, size = system.size, len(system.sizes)
+    r = system.size
+    size = len(system.sizes)
     midway = Points((step.start.y + step.end) / 2, step.start.u, step.start.t + step.length / 2)
-    densities = [system.cost_hessian(*midway)] + (
-        [] if costates is None else [system.curvature(*midway, costates)]
-    )
+    densities = [system.cost_hessian(*midway)]
+    if costates is not None:
+        densities.append(system.curvature(*midway, costates))
     totals = np.zeros((2, len(step.end), size, size))
     for substep, stages in _sensitivities(system, step)[1]:
         for i, weight in step.quadrature(substep):

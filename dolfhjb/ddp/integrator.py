@@ -23,19 +23,28 @@ from dolfhjb.dynamics.actuators import Actuation
 from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.kernels.library import kernels
 
-_MAX_HALVINGS = 10
+_MAX_HALVINGS = 10  # of a step, which bounds the work on a trial that strays far
 #: The share of a path's cost to which it is optimised by default. Steps then have their usual error.
 FINE_TOLERANCE = 1e-5
-_MOST_SLACK = 30.0  # on an error estimate of second order, for steps of fourth
+# A step's error estimate is of second order and the step of fourth, so the estimate may be exceeded so far.
+_MOST_SLACK = 30.0
 _LEAST_STEP_COST = 1e-2  # of a typical run's, for a guess that costs nothing but breaks a limit
 _BLOW_UP = 1e12  # times the scale of the state
 
 
 class Integrator(DiscreteModel):
-    """A reduced system at the solver's time step. Local.
+    """A reduced system at the solver's time step: the model on which paths are optimised. Local.
 
-    With ``end``, the problem has a final time. Paths are optimised to the share ``tolerance`` of their cost.
     Its dynamics run ahead of its grid by the whole steps of any delay.
+
+    Parameters
+    ----------
+    end : EndCost, optional
+        With it, the problem has a final time.
+    tolerance : float
+        The share of their cost to which paths are optimised. A rough one allows rougher steps too.
+    actuation, memory : optional
+        The rate, the delay and the cost of moves, and where a state holds the last control.
 
     Attributes
     ----------
@@ -55,8 +64,10 @@ class Integrator(DiscreteModel):
         actuation: Actuation | None = None,
         memory: Memory | None = None,
     ) -> None:
-        whole = Partition(SerialComm(), system.size)
-        super().__init__(system.problem, TimeGrid(dt), system.scales, whole, None, actuation, memory, True)
+        replicated = Partition(SerialComm(), system.size)
+        super().__init__(
+            system.problem, TimeGrid(dt), system.scales, replicated, None, actuation, memory, True
+        )
         self.limits: SmoothRows | None = None
         self.system = system
         self.end = end
@@ -71,7 +82,7 @@ class Integrator(DiscreteModel):
 
     @property
     def is_linear_quadratic(self) -> bool:
-        """Whether the whole problem is, with affine limits. It then has one optimum."""
+        """Whether the system is linear-quadratic and any limits are affine. There is then one optimum."""
         return self.system.linear_quadratic and (self.limits is None or self.limits.is_affine)
 
     @property

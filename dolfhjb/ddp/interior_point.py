@@ -15,8 +15,12 @@ from dolfhjb.kernels.library import Struct, kernels
 
 _NEAR_BOUND = 1e-3  # of the range of a control or of a row
 _FAR_BOUND = 1e6  # times a control's size, which stands for an infinite bound
-_MAX_ITERATIONS = 50
-_SPARE_STEPS = 16
+_MAX_ITERATIONS = 50  # several times what a well-posed program needs
+_SPARE_STEPS = 16  # the iterations cover twice the steps on which a bound binds, and so many more
+_FIXING_BARRIER = 1e100  # a curvature that keeps a control still, and whose square is finite
+_CONTROL_COST_SHARE = 1e-9  # of a full control's cost, which gives a scale to a path that costs nothing
+# In ``convex``, a diagonal entry counts as at least this share of the largest, and as more than zero.
+_LEAST_DIAGONAL, _TINY = 1e-14, 1e-100
 # How the iterations end, as in kernels/interior_point.h.
 _SOLVED, _OUT_OF_ITERATIONS, _NOT_CONVEX = range(3)
 
@@ -81,12 +85,25 @@ class _Iterate(NamedTuple):
 
 
 class Subproblem:
-    """Around the path with the controls ``u``, of shape (n, m).
+    """The quadratic program for the change x_k = (dz_k, du_k) of a path of n steps.
+
+    With the gradients g, the Hessians H and the Jacobians A of the expansion, it minimises
+
+        the sum of decay^k (g_k . x_k + x_k' H_k x_k / 2), plus a quadratic in dz_n,
+
+    subject to dz_0 = 0, dz_{k+1} = A_k' x_k, and u_k + du_k within the box. A soft row may be broken at a
+    price.
 
     Parameters
     ----------
+    u : array of shape (n, m)
+        The path's controls.
+    end_costate : array of shape (r,)
+        The gradient of the cost that follows the path.
     sizes : array of shape (m,)
-        Those of the controls.
+        The typical sizes of the controls.
+    rows : SoftRows, optional
+        The linearised limits, and the bounds on the rate.
     is_fixed : array of bool, of shape (n, m), optional
         The controls that must stay as they are.
     """
@@ -115,9 +132,9 @@ class Subproblem:
         )
         # A fixed control gets space to move and, in the sweeps, a barrier that keeps it still.
         fixed = np.broadcast_to((box.lower == box.upper) | is_fixed, u.shape)
-        self._stiffness = 1e100 * fixed
+        self._stiffness = np.where(fixed, _FIXING_BARRIER, 0.0)
         distances = np.minimum(np.stack([u - box.lower, box.upper - u]), _FAR_BOUND * (sizes + np.abs(u)))
-        self._distances = distances + fixed * sizes
+        self._distances = distances + np.where(fixed, sizes, 0.0)
         self._ranges = np.minimum(self._distances.sum(axis=0), np.maximum(np.abs(u).max(axis=0), sizes))
 
     def sweep(
@@ -128,7 +145,7 @@ class Subproblem:
         row_weights: Array | None = None,
         into: Sweep | None = None,
     ) -> Sweep | None:
-        """None if the problem is not convex."""
+        """One backward Riccati sweep, with the barrier's curvatures. None if the problem is not convex."""
         sweep = into or self._empty_sweep()
         sweep.hessians[-1] = end_hessian
         if row_weights is not None and row_weights.any():
@@ -141,7 +158,11 @@ class Subproblem:
         return sweep if is_convex else None
 
     def solve(self, hessians: Array, end_hessian: Array) -> Change | None:
-        """Bounds mostly bind early on, so the iterations cover only the steps up to well after they do."""
+        """The optimal change under these Hessians, or None if the problem is not convex.
+
+        Bounds mostly bind early on. So the iterations first cover only the steps up to well after they do,
+        and cover all steps only if the result breaks a later bound.
+        """
         r = self._r
         steps, m = self._ranges.shape
         found = _Iterate(
@@ -195,9 +216,13 @@ class Subproblem:
         expansion = self._expansion
         curvatures = riccati.fields["hessians"][0].diagonal()[self._r :]
         control_cost = (np.abs(curvatures) * self._ranges[0] ** 2).max()
-        scale = max(np.abs(expansion.costs).mean() + 1e-9 * control_cost, self.rows.least_cost) or 1.0
+        scale = (
+            max(np.abs(expansion.costs).mean() + _CONTROL_COST_SHARE * control_cost, self.rows.least_cost)
+            or 1.0
+        )
         bounds = (self._distances[:, :head], self._ranges[:head], self._stiffness[:head])
-        results = (found.x, found.costates, *(part[:head] for part in found[2:6]), found.gradients)
+        of_steps = (found.barrier, found.barrier_slope, found.multipliers, found.row_weights)
+        results = (found.x, found.costates, *(part[:head] for part in of_steps), found.gradients)
         status = kernels.mehrotra(
             riccati, expansion.gradients, self._rows_struct, *bounds, scale, _MAX_ITERATIONS, *results
         )
@@ -232,7 +257,7 @@ class Subproblem:
 def convex(matrices: Array, sizes: Array, floor: float = 0.0) -> Array:
     """Symmetric matrices with their eigenvalues made positive, after scaling the diagonal to one."""
     diagonal = np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)) * sizes**2
-    root = np.sqrt(np.maximum(diagonal, 1e-14 * diagonal.max() + 1e-100)) / sizes
+    root = np.sqrt(np.maximum(diagonal, _LEAST_DIAGONAL * diagonal.max() + _TINY)) / sizes
     scale = root[..., None] * root[..., None, :]
     eigenvalues, vectors = np.linalg.eigh(matrices / scale)
     return (vectors * np.maximum(np.abs(eigenvalues), floor)[..., None, :]) @ vectors.swapaxes(-1, -2) * scale
