@@ -1,4 +1,12 @@
-"""The criteria that make a law converged. They are the same for a model of any size."""
+"""The criteria that make a law converged. They are the same for a model of any size.
+
+On the full model, every run must be stable, and hold the limits where that is possible. The gap must be
+within ``GIVEN_GAP`` tolerances from each given start, and within ``FRESH_GAP`` from each fresh state. From
+the given starts the cost must also settle, and agree to ``MISMATCH`` with the value and with finer steps.
+
+The full model can afford only a few runs. So the solver's screening of many more states must pass too: its
+mean gap must be within the tolerance, and large gaps, failed optimisations and broken limits must be rare.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,6 +28,7 @@ SHARE_BESIDE_JUMPS = 0.003
 #: How far the value may be from the full model's cost, and that from its cost with finer steps,
 #: whatever the tolerance.
 MISMATCH = 0.02
+_MINOR_GAP = 0.02  # up to here, a message says that the gap may not matter
 _FINEST_SHOWN = 1e-6  # smaller shares are the noise of time stepping
 
 _FULL_MODEL_CRITERIA = STABLE, SETTLES, GIVEN, FRESH, VALUE, RESOLVED = (
@@ -97,24 +106,37 @@ def report_of(
     tolerance: float,
     limits: Sequence[str] = (),
 ) -> Report:
-    """``limits`` are the names of the model's."""
+    """Hold the measurements and the screening to all criteria.
+
+    Parameters
+    ----------
+    measurements : list of Measurement
+        From the given starts, then from the fresh states, and then from any runs with a preview.
+    origins : Origins
+        Where those runs began.
+    screening : Screening
+        The figures of the solver's last round.
+    tolerance : float
+        The user's bound on the mean gap. The bounds on single gaps are multiples of it.
+    limits : sequence of str
+        The names of the model's limits.
+    """
     judge = _Judge(measurements, origins)
     given = range(origins.given)
     fresh = range(origins.given, len(measurements) - origins.previewed)
-    previewed = [range(fresh.stop, len(measurements))] if origins.previewed else []
-    criteria = (
+    criteria = [
         judge.stability(),
         judge.settling(given),
         judge.gaps(GIVEN, given, GIVEN_GAP * tolerance),
         judge.gaps(FRESH, fresh, FRESH_GAP * tolerance),
-        *(judge.gaps(PREVIEWED, rows, FRESH_GAP * tolerance) for rows in previewed),
-        *(judge.limit(name, number, given) for number, name in enumerate(limits)),
-        judge.value(given),
-        judge.resolution(given),
-        *screening_criteria(screening, tolerance),
-    )
+    ]
+    if origins.previewed:
+        previewed = range(fresh.stop, len(measurements))
+        criteria.append(judge.gaps(PREVIEWED, previewed, FRESH_GAP * tolerance))
+    criteria += [judge.limit(name, number, given) for number, name in enumerate(limits)]
+    criteria += [judge.value(given), judge.resolution(given), *screening_criteria(screening, tolerance)]
     runs = f"{origins.summary} Screening ran {screening.states} fresh states on the solver's own model."
-    return Report(criteria, runs, failed_states=origins.states[sorted(judge.failed_rows)])
+    return Report(tuple(criteria), runs, failed_states=origins.states[sorted(judge.failed_rows)])
 
 
 def unmeasured_report(
@@ -130,6 +152,7 @@ def unmeasured_report(
 
 
 def screening_criteria(screening: Screening, tolerance: float) -> tuple[Criterion, ...]:
+    """The criteria on the solver's own model. The solver asks for a verdict once they pass."""
     unsolved = criterion(
         SOLVED,
         screening.share_unsolved <= SHARE_BESIDE_JUMPS,
@@ -216,6 +239,7 @@ class _Judge:
         return Criterion(SETTLES, Result.FAILED, count, "0", reason)
 
     def gaps(self, name: str, rows: range, allowed: float) -> Criterion:
+        """A gap that is found fails the law. But a small one passes it only if every search has converged."""
         finite = [i for i in rows if math.isfinite(self._measurements[i].gap)]
         worst = max(finite, key=lambda i: self._measurements[i].gap, default=None)
         if worst is None:
@@ -228,7 +252,8 @@ class _Judge:
                 f"from {self._names[worst]}. {_importance(found.gap)}"
             )
             return Criterion(name, Result.FAILED, *figures, reason)
-        if unfinished := [i for i in finite if self._measurements[i].search is not Ending.CONVERGED]:
+        unfinished = [i for i in finite if self._measurements[i].search is not Ending.CONVERGED]
+        if unfinished:
             reason = (
                 f"the search for better controls from {self._names[unfinished[0]]} stopped short, as "
                 f"{self._measurements[unfinished[0]].search.value}. The gap may be larger than it seems."
@@ -248,12 +273,11 @@ class _Judge:
         if worst is None:
             return Criterion(title, Result.NOT_MEASURED)
         excess = found[worst].excesses[number]
-        figures = (f"{excess:.3g} beyond", f"{found[worst].tolerances[number]:.3g}")
-        if excess <= 0:
-            figures = (f"{abs(excess):.3g} inside", figures[1])
+        side = "inside" if excess <= 0 else "beyond"
+        figures = (f"{abs(excess):.3g} {side}", f"{found[worst].tolerances[number]:.3g}")
         if shares[worst] <= 1:
-            is_whole = len(found) == len(self._measurements)
-            return Criterion(title, Result.PASSED if is_whole else Result.NOT_MEASURED, *figures)
+            is_complete = len(found) == len(self._measurements)
+            return Criterion(title, Result.PASSED if is_complete else Result.NOT_MEASURED, *figures)
         reason = (
             f"on the full model, the law broke the limit {name} by {excess:.3g}, from {self._names[worst]}. "
         )
@@ -312,7 +336,7 @@ def criterion(name: str, passes: bool, measured: str, allowed: str, reason: str)
 
 
 def _importance(gap: float) -> str:
-    if gap <= 0.02:
+    if gap <= _MINOR_GAP:
         return "That matters only if you need the last percent or two of the cost."
     return "The law is clearly worse than the optimum there."
 

@@ -27,7 +27,23 @@ def descend(
     max_iterations: int,
     snapshots: int = 1,
 ) -> list[Descent]:
-    """Search from each of the finite ``runs``, side by side. It communicates only if the model does."""
+    """Search for a cheaper run from each of ``runs``, side by side. It communicates only if the model does.
+
+    Each pass takes the adjoint gradient for the searches that have moved, and then one trial run for each.
+
+    Parameters
+    ----------
+    guide : Guide
+        Gives the gains K, and the Hessians that precondition the search.
+    runs : list of Run
+        The first guesses. They must be finite.
+    goals : list of Goal
+        For each run, the cost that follows it, and when its search ends.
+    max_iterations : int
+        The most moves of one search.
+    snapshots : int
+        How many states of each first run are returned with their costates.
+    """
 
     def search_from(run: Run, goal: Goal) -> Search:
         if model.around.is_plain:
@@ -36,13 +52,21 @@ def descend(
         return LimitedSearch(model, guide.planner, run, goal, max_iterations)
 
     searches = [search_from(run, goal) for run, goal in zip(runs, goals, strict=True)]
-    while active := [search for search in searches if search.ending is None]:
-        if moved := [search for search in active if search.needs_gradient]:
+    active = searches
+    while active:
+        moved = [search for search in active if search.needs_gradient]
+        if moved:
             _give_gradients(model, guide, moved, snapshots)
-        if active := [search for search in active if search.ending is None]:
+        active = _unfinished(active)
+        if active:
             for search, trial in zip(active, _trial_runs(model, guide, active), strict=True):
                 search.judge(trial)
+        active = _unfinished(active)
     return [search.result() for search in searches]
+
+
+def _unfinished(searches: list[Search]) -> list[Search]:
+    return [search for search in searches if search.ending is None]
 
 
 def _give_gradients(model: FullModel, guide: Guide, searches: list[Search], snapshots: int) -> None:

@@ -14,7 +14,7 @@ UNLUCKY = 10.0
 LASTING_COST = 0.03
 #: The estimate may then be off by this share of the state's range.
 LASTING_ERROR = 0.1
-_FINDINGS = {
+_REASONS = {
     STABLE: (
         "the law does not bring the plant where it would from the state. At the end it still pays {} of the "
         "largest running cost more."
@@ -72,26 +72,21 @@ class SensedRun(NamedTuple):
 def estimator_report(runs: list[SensedRun], summary: str, advice: str) -> Report:
     """``advice`` is kept only if a criterion fails."""
 
-    def bounded(number: int, name: str, finding: str) -> Criterion:
+    def bounded(number: int, name: str, wording: str) -> Criterion:
         worst = max(runs, key=lambda run: run.figures[number][0] / run.figures[number][1])
         measured, allowed = worst.figures[number]
-        found = "the closed loop blew up." if math.isinf(measured) else finding.format(percent(measured))
+        found = "the closed loop blew up." if math.isinf(measured) else wording.format(percent(measured))
         reason = f"from {worst.start}, {found}"
         return criterion(name, measured <= allowed, percent(measured), percent(allowed), reason)
 
     alarmed = [run for run in runs if run.alarms]
+    first_alarm = ""
+    if alarmed:
+        first_alarm = f"from {alarmed[0].start}, with sound sensors, it said: {alarmed[0].alarms[0]}"
     criteria = [
-        *(bounded(number, name, finding) for number, (name, finding) in enumerate(_FINDINGS.items())),
+        *(bounded(number, name, wording) for number, (name, wording) in enumerate(_REASONS.items())),
         *(_limit(name, runs) for name in runs[0].excesses),
-        criterion(
-            "no false alarm",
-            not alarmed,
-            f"{len(alarmed)} of {len(runs)} runs",
-            "0",
-            f"from {alarmed[0].start}, with sound sensors, it said: {alarmed[0].alarms[0]}"
-            if alarmed
-            else "",
-        ),
+        criterion("no false alarm", not alarmed, f"{len(alarmed)} of {len(runs)} runs", "0", first_alarm),
     ]
     return Report(tuple(criteria), summary, "" if all(one.passed for one in criteria) else advice)
 

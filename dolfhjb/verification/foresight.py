@@ -47,9 +47,8 @@ class RunningLaw:
             transit[:] = known[rows, np.arange(len(delays))]
 
     def __call__(self, k: int, runs: Array, y: Array, t: Array) -> Array:
-        self._transit[runs] = self._model.actuation.after_sending(
-            self._transit[runs], self._answer(runs, y, t)[0]
-        )
+        u, _ = self._answer(runs, y, t)
+        self._transit[runs] = self._model.actuation.after_sending(self._transit[runs], u)
         return self._transit[runs, 0]
 
     def _answer(self, runs: Array, y: Array, t: Array) -> tuple[Array, Array]:

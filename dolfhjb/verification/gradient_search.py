@@ -12,10 +12,11 @@ from dolfhjb.discrete.rollout import Run
 from dolfhjb.kernels.library import kernels
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.guide import Tracking
-from dolfhjb.verification.search import Ending, Goal, Search
+from dolfhjb.verification.search import OPTIMISM, Ending, Goal, Search
 
 _MAX_FACTOR = 10.0  # by which one trial may change the step length
 _LONGEST_STEP = 1e3  # times the one that the guide's Hessians ask for
+_LEAST_SLOPE = 10  # a conjugate direction must descend at least one part in so many as steeply as Newton's
 
 
 class GradientSearch(Search):
@@ -42,9 +43,9 @@ class GradientSearch(Search):
         lost = promised - gain
         best_factor = promised / (2 * lost) if lost > 0 else np.inf
         factor = float(np.clip(best_factor, 1 / _MAX_FACTOR, _MAX_FACTOR))
-        best_gain = max(
-            gain, promised * min(best_factor, _MAX_FACTOR) / 2 if gain > -np.inf else promised / 4
-        )
+        # A trial that blew up gives no parabola. A shorter step may still gain a part of what was promised.
+        foreseen = promised * min(best_factor, _MAX_FACTOR) / 2 if gain > -np.inf else promised / 4
+        best_gain = max(gain, foreseen)
         is_enough = best_gain <= self._enough()
         self._foreseen = best_gain - max(gain, 0.0)
         self._length *= factor
@@ -56,7 +57,7 @@ class GradientSearch(Search):
             self._iterations_left -= 1
         if is_enough:
             self.ending = Ending.CONVERGED
-        elif gain > 0 and self._total - 2 * best_gain > self.goal.to_beat:
+        elif gain > 0 and self._total - OPTIMISM * best_gain > self.goal.to_beat:
             self.ending = Ending.OUTRUN
         elif not self._iterations_left:
             self.ending = Ending.ITERATIONS
@@ -71,7 +72,7 @@ class GradientSearch(Search):
         conjugate = self._model.box.clip(self.run.u + newton + conjugacy * self._direction) - self.run.u
         self._gradient = gradient
         self._newton_slope = float(np.vdot(gradient, newton))
-        is_downhill = np.vdot(gradient, conjugate) <= self._newton_slope / 10
+        is_downhill = np.vdot(gradient, conjugate) <= self._newton_slope / _LEAST_SLOPE
         self._direction = conjugate if is_downhill else newton
         slope = -float(np.vdot(gradient, self._direction))
         if slope <= 0:  # the gradient vanishes, or points out of the box at every step

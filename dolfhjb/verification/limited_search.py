@@ -13,7 +13,7 @@ from dolfhjb.dynamics.limits import covering_rows
 from dolfhjb.dynamics.system import Points
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.guide import Plan, Planner, Subproblems, Tracking
-from dolfhjb.verification.search import Ending, Goal, Search
+from dolfhjb.verification.search import OPTIMISM, Ending, Goal, Search
 
 _SHORTENING = 0.4  # of a step, after a trial that failed
 _FINEST = 1e-6  # of the cost: the quadratic programs are solved no more closely
@@ -22,6 +22,12 @@ _UNFORESEEN = 0.1  # of its tolerance, by which the last run may break a limit m
 
 
 class LimitedSearch(Search):
+    """Sequential quadratic programming, with a backtracking line search on the cost plus a penalty.
+
+    The ``planner`` sets up each quadratic program. Those hold only the rows of the limits that some run has
+    needed, and the search does not end while a trial adds to them.
+    """
+
     _program: Subproblems
     _plan: Plan
     _z: Array
@@ -78,11 +84,11 @@ class LimitedSearch(Search):
         self._total = total
         self._iterations_left -= 1
         # Where the whole step gains what it promised, the program is true to the model, and no more is left.
-        is_left = abs(plan.saving - gain) if self._length == 1 else max(plan.saving, gain)
-        is_done = is_left <= enough and self._is_foreseen(trial)
+        remaining = abs(plan.saving - gain) if self._length == 1 else max(plan.saving, gain)
+        is_done = remaining <= enough and self._is_foreseen(trial)
         if not self._widen(trial) and is_done:
             self.ending = Ending.CONVERGED
-        elif self._total - 2 * plan.saving > self.goal.to_beat:
+        elif self._total - OPTIMISM * plan.saving > self.goal.to_beat:
             self.ending = Ending.OUTRUN
         elif not self._iterations_left:
             self.ending = Ending.ITERATIONS

@@ -9,7 +9,7 @@ from dolfhjb.discrete.excess import at_step_ends, avoidable, breach, overshoots
 from dolfhjb.discrete.rollout import Run
 from dolfhjb.models.full_model import FullModel
 
-_KEPT_STEPS = 16
+_KEPT_STEPS = 16  # the worst for each limit, from which the solver learns which rows it lacks
 
 
 class Overshoot(NamedTuple):
@@ -49,9 +49,8 @@ def overshoot_of(model: FullModel, run: Run, least_breach: float, lead_in: Run |
     if not (model.around.limits and len(run.u)):
         return Overshoot()
     checks = model.all_checks
-    worst = model.of_checks.whole(
-        np.max([part.excesses.max(axis=0) for part in (lead_in, run) if part], axis=0)
-    )
+    maxima = [part.excesses.max(axis=0) for part in (lead_in, run) if part]
+    worst = model.of_checks.whole(np.max(maxima, axis=0))
     shares = worst / checks.tolerance
     limits = range(model.limit_count)
     columns = [np.where(checks.limit == i, shares, -np.inf).argmax() for i in limits]

@@ -39,6 +39,5 @@ def unresolved_cost(model: FullModel, law: Guide, run: Run, substeps: int) -> fl
             now = np.where(steps > 0, step.cost() - run.step_costs[steps], 0.0)
             changes.append(now + model.decay * later)
             after_step()
-    return float(
-        np.nan_to_num(abs(model.step_weights(run) @ np.concatenate(changes)), nan=np.inf, posinf=np.inf)
-    )
+    change = abs(model.step_weights(run) @ np.concatenate(changes))
+    return float(np.nan_to_num(change, nan=np.inf, posinf=np.inf))

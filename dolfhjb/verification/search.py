@@ -14,6 +14,9 @@ from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.guide import LocalValue, Tracking, total_cost
 
 MAX_TRIALS = 8  # of a line search
+#: A search is outrun if it could not win even by gaining this multiple of what it foresees.
+OPTIMISM = 2
+_LOST_TRIAL = 10  # times the size of the first run's cost, at which a trial is cut off
 
 
 class Ending(Enum):
@@ -81,7 +84,7 @@ class Search(ABC):
         self.ending: Ending | None = None
         self.needs_gradient = True
         self._first_total = self._total = self._total_of(run)
-        self.ceiling = 10 * (model.spent(run) + abs(self._total) + goal.resolution)
+        self.ceiling = _LOST_TRIAL * (model.spent(run) + abs(self._total) + goal.resolution)
 
     def multipliers(self, tracking: Tracking) -> Array | None:
         """Those of the run's excesses, for the gradient that it needs."""
@@ -115,6 +118,7 @@ class Search(ABC):
         """From the ``gradients`` of ``Sensitivity``."""
 
     def _enough(self) -> float:
+        """The gain below which the search has converged."""
         return max(self.goal.resolution, self.goal.share * (self._first_total - self._total))
 
     def _total_of(self, run: Run) -> float:

@@ -19,8 +19,12 @@ from dolfhjb.dynamics.scales import NEGLIGIBLE
 _SHRINKING, _STEADY, _GROWING = 0.9, 1.02, 1.2
 #: Once the discount factor is this share of the tolerance, a state that keeps moving no longer matters.
 FADED = 1e-3
+# A long run of a large model is thinned to so many entries, but to no fewer states than the next.
 _COMPARED_ENTRIES = 1_000_000
 _LEAST_COMPARED_STATES = 32
+_RIPPLE = 0.01  # of the whole excursion: a law may keep the state moving so much about an equilibrium
+_DRIFTING_PARTS = 5  # a drift must make up one part in so many of the last quarter's range
+_LOOK_SPACING = 8  # between two looks, a run grows by one part in so many
 
 
 def endless_cost(step_costs: Array, decay: float, period: int) -> float:
@@ -81,7 +85,7 @@ class Motion(NamedTuple):
     @property
     def grows(self) -> bool:
         """Whether the state moves ever faster, and by more than the ripple of a law at rest."""
-        return self.last_range > max(_GROWING * self.earlier_range, 0.01)
+        return self.last_range > max(_GROWING * self.earlier_range, _RIPPLE)
 
 
 def motion(model: DiscreteModel, states: Array, period: int) -> Motion:
@@ -112,13 +116,13 @@ def motion(model: DiscreteModel, states: Array, period: int) -> Motion:
     is_one_way = (np.abs(moves) >= _SHRINKING * ranges).all(axis=0) & (moves[0] * moves[1] > 0)
     keeps_pace = np.abs(moves[1]) >= _SHRINKING * np.abs(moves[0])
     # In a field, a few entries always speed up for a while. They make up little of the whole move.
-    drift = norms((moves[1] * (is_one_way & keeps_pace))[None])[0]
+    drift = norms(np.where(is_one_way & keeps_pace, moves[1], 0.0)[None])[0]
     excursion = max(distances.max(), last_range)
     return Motion(
         float(distances.min() / excursion),
         float(last_range / excursion),
         float(earlier_range / excursion),
-        drifts=bool(drift > last_range / 5),
+        drifts=bool(drift > last_range / _DRIFTING_PARTS),
     )
 
 
@@ -164,7 +168,7 @@ class Settling(NamedTuple):
         It looks ever more seldom, as a look reads the whole run.
         """
         done = len(earlier[0].u) if earlier else 0
-        next_look = max(self.least, done + done // 8)
+        next_look = max(self.least, done + done // _LOOK_SPACING)
 
         def holds(i: int, steps: int, record: Record) -> bool:
             states = record.states(i, steps)
@@ -178,7 +182,7 @@ class Settling(NamedTuple):
             nonlocal next_look
             if done + steps < next_look:
                 return np.zeros(len(runs), bool)
-            next_look += 1 + next_look // 8
+            next_look += 1 + next_look // _LOOK_SPACING
             return np.array([holds(i, steps, record) for i in runs])
 
         return stop

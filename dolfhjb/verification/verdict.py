@@ -1,8 +1,13 @@
 """Measure a finished law by what it costs on the full model.
 
-From each state the law runs at least to the horizon, and until its cost and its state have settled. Its gap
-is taken to the least cost that anything else reaches from there: a baseline, or a descent from its own run.
-Those count only if they meet the limits as well as the law does.
+From each state the law runs at least to the horizon, and until its cost and its state have settled. With J
+for the cost of that run, and V for the value that the law states there,
+
+    gap = (J - J_best) / max(|J_best|, floor),    mismatch = |J - V| / max(|V|, floor).
+
+J_best is the least cost that anything else reaches from the same state: a baseline, or a descent from the
+law's own run. Those count only if they meet the limits as well as the law does. This module only measures,
+and ``criteria`` decides what passes.
 """
 
 import math
@@ -35,12 +40,18 @@ from dolfhjb.verification.settling import Settling, cost_grows, cost_has_settled
 
 DESCENT = "a descent from its own controls"
 
-_DIVERGED = 10.0  # times the cost that was expected: there is no need to see how much worse it gets
+# A run has diverged once its cost exceeds its value by this multiple of the value, or of a typical cost.
+_DIVERGED = 10.0
+# A state has settled once it returns to within this share of its whole excursion.
 _RETURN_DISTANCE = 0.01
-_LONGEST_RUN = 4096  # steps, unless the horizon or the solver's paths ask for more
+# In steps. Settling is judged by the quarters of a run, so each must hold a few.
+_SHORTEST_RUN = 16
+# A run that does not settle ends here, unless the horizon or the solver's paths are longer.
+_LONGEST_RUN = 4096
 # The descent ends once a line search gains less than the first share of the tolerance, or than the second
 # share of all that was gained before.
 _RESOLUTION, _PROGRESS = 0.25, 0.15
+# A descent that still gains after so many iterations leaves its gap not measured.
 _MAX_ITERATIONS = 20
 
 
@@ -84,6 +95,8 @@ class Expectation(NamedTuple):
 
 
 class Behaviour(Enum):
+    """How a run of the law ended. Only a settled one has a known cost over all time."""
+
     SETTLED = "settled"
     ENDLESS_COST = "went on paying"
     GROWING = "kept growing"
@@ -105,6 +118,10 @@ class Measurement(NamedTuple):
         The share by which its cost differs from the law's own value.
     unresolved : float
         The share by which finer steps change its cost.
+    overshoot : Overshoot
+        How far it broke each limit.
+    snapshots : Snapshots
+        Some of its states with their costates, from which the solver may improve its basis.
     search : Ending
         How the descent ended. Unless it converged, the gap may be larger.
     """
@@ -121,11 +138,24 @@ class Measurement(NamedTuple):
     overshoot: Overshoot = Overshoot()
 
 
+class _Alternative(NamedTuple):
+    """Another run from a trial's state: what it cost, and how far it broke the limits."""
+
+    cost: float
+    breach: float
+
+
 class Verifier:
     """Measures laws on one model.
 
     Parameters
     ----------
+    model : FullModel
+        The user's model on a time grid.
+    horizon : Horizon
+        How long runs must be at least, and whether the model's data repeat.
+    expected : Expectation
+        The scales of cost and time that the solver has found.
     tolerance : float
         The share of the cost to which runs are followed and gaps are resolved.
     snapshots : int
@@ -151,7 +181,22 @@ class Verifier:
         self._baseline_margin = baseline_margin
 
     def measure(self, law: Guide, baselines: dict[str, StateFeedback], trials: Trials) -> list[Measurement]:
-        """One for each trial. ``baselines`` are simple laws of split states, by name. Collective."""
+        """Run the law from each trial, search for cheaper runs, and compare them. Collective.
+
+        Parameters
+        ----------
+        law : Guide
+            The law under test. Its gains also steer the search.
+        baselines : dict
+            Simple laws to compare it with, by the names that a report gives them. They take split states.
+        trials : Trials
+            Where and when the runs begin.
+
+        Returns
+        -------
+        list of Measurement
+            One for each trial.
+        """
 
         def work(rows: range) -> list[Measurement]:
             with np.errstate(all="ignore"):
@@ -161,6 +206,7 @@ class Verifier:
         return self._model.split(len(trials.firsts), length * (1 + len(baselines)), work)
 
     def _measure(self, law: Guide, baselines: dict[str, StateFeedback], trials: Trials) -> list[Measurement]:
+        """For one batch of trials: the law's runs, then the descents from those, and then the baselines."""
         model = self._model
         lead_ins = model.lead_ins(trials.states) if model.begins_idle and model.actuation.lead else []
         running, values = self._started(law, trials, lead_ins)
@@ -178,9 +224,9 @@ class Verifier:
         )
         behaviours = [self._behaviour(run, floor) for run, floor in zip(runs, trials.floors, strict=True)]
         costs = np.array([self._cost(law, run) for run in runs])
-        sound = [i for i, behaviour in enumerate(behaviours) if behaviour is not Behaviour.DIVERGED]
-        descents = dict(zip(sound, self._descents(law, runs, costs, trials, sound), strict=True))
-        runs = [run._replace(tape=()) for run in runs]
+        finite = [i for i, behaviour in enumerate(behaviours) if behaviour is not Behaviour.DIVERGED]
+        descents = dict(zip(finite, self._descents(law, runs, costs, trials, finite), strict=True))
+        runs = [run._replace(tape=()) for run in runs]  # only the descents' adjoints needed that memory
         baseline_runs = self._baseline_runs(law, baselines, trials, runs, costs)
 
         def measurement(i: int) -> Measurement:
@@ -188,11 +234,11 @@ class Verifier:
             if i not in descents:
                 snapshots = state_snapshots(model, runs[i], self._snapshots)
                 return Measurement(behaviours[i], duration, snapshots)
-            others = {DESCENT: (costs[i] - descents[i].saving, breach(model, descents[i].run))}
+            others = {DESCENT: _Alternative(costs[i] - descents[i].saving, breach(model, descents[i].run))}
             others |= {name: found[i] for name, found in baseline_runs.items()}
             # Only a search that has converged shows that a limit could not be met.
             is_searched = descents[i].ending is Ending.CONVERGED
-            least_breach = min(broken for _, broken in others.values()) if is_searched else 0.0
+            least_breach = min(other.breach for other in others.values()) if is_searched else 0.0
             least = self._comparable(runs[i], costs[i], others)
             if least_breach > 0:  # the return to the limit comes before the cost
                 least = {DESCENT: costs[i]}
@@ -232,13 +278,13 @@ class Verifier:
             )
         return running, values
 
-    def _comparable(self, own: Run, cost: float, others: dict[str, tuple[float, float]]) -> dict[str, float]:
-        """Of the ``others``, each with its cost and its breach, the costs that the law's must not exceed."""
+    def _comparable(self, own: Run, cost: float, others: dict[str, _Alternative]) -> dict[str, float]:
+        """The costs of those ``others`` that break the limits no more than the law's ``own`` run does."""
         if not self._model.around.limits:
-            return {name: other for name, (other, _) in others.items()}
-        broken = breach(self._model, own)
-        least = {name: other for name, (other, its) in others.items() if its <= broken}
-        # A law may be cheaper than the optimum, by using its tolerance.
+            return {name: other.cost for name, other in others.items()}
+        own_breach = breach(self._model, own)
+        least = {name: other.cost for name, other in others.items() if other.breach <= own_breach}
+        # A law may be cheaper than the optimum, by using the limits' tolerance.
         return least | {DESCENT: min(cost, least.get(DESCENT, cost))}
 
     def _lengths(self, firsts: Array) -> Array:
@@ -252,7 +298,7 @@ class Verifier:
     def _settling(self, trials: Trials) -> Settling:
         return Settling(
             period=self._horizon.period_steps,
-            least=max(self._horizon.steps, 16),
+            least=max(self._horizon.steps, _SHORTEST_RUN),
             patience=self._expected.settling_steps,
             tolerance=self._tolerance,
             floor=float(trials.floors.min()),
@@ -272,7 +318,7 @@ class Verifier:
         return Behaviour.GROWING if cost_grows(run.step_costs, self._model.decay) else Behaviour.ENDLESS_COST
 
     def _cost(self, law: Guide, run: Run) -> float:
-        """With what follows the run. Where the data never repeat, only the law's value can tell that."""
+        """The cost of a run and of all that follows it. If the data never repeat, the law's value ends it."""
         if run.outcome in (Outcome.BLOW_UP, Outcome.CEILING):
             return math.inf
         if self._horizon.repeats:
@@ -282,18 +328,20 @@ class Verifier:
     def _descents(
         self, law: Guide, runs: list[Run], costs: Array, trials: Trials, rows: list[int]
     ) -> list[Descent]:
+        """The searches for cheaper controls, from these ``rows`` of the runs."""
         resolutions = _RESOLUTION * self._tolerance * np.maximum(np.abs(costs), trials.floors)
         goals = [Goal(value_after(self._model, law, runs[i]), resolutions[i], _PROGRESS) for i in rows]
         return descend(self._model, law, [runs[i] for i in rows], goals, _MAX_ITERATIONS, self._snapshots)
 
     def _baseline_runs(
         self, law: Guide, baselines: dict[str, StateFeedback], trials: Trials, own: list[Run], costs: Array
-    ) -> dict[str, list[tuple[float, float]]]:
+    ) -> dict[str, list[_Alternative]]:
         """Each baseline's cost and breach from each state. Both are infinite unless it has settled."""
         if not baselines:
             return {}
         model = self._model
         count = len(costs)
+        # One batch holds a run of each baseline from each state.
         which, rows = np.divmod(np.arange(len(baselines) * count), count)
         own_lengths = np.array([len(run.u) for run in own])[rows]
         own_costs = np.where(np.isfinite(costs), costs, -np.inf)[rows]
@@ -317,10 +365,10 @@ class Verifier:
             ceilings=np.maximum(own_costs, spent[rows]) + margins[rows],
             stop=stop if self._horizon.repeats else None,
         )
-        found = [
-            (self._cost(law, run), breach(model, run, allowed=0.0))
-            if self._behaviour(run, floor) is Behaviour.SETTLED
-            else (math.inf, math.inf)
-            for run, floor in zip(runs, trials.floors[rows], strict=True)
-        ]
+        found = []
+        for run, floor in zip(runs, trials.floors[rows], strict=True):
+            if self._behaviour(run, floor) is Behaviour.SETTLED:
+                found.append(_Alternative(self._cost(law, run), breach(model, run, allowed=0.0)))
+            else:
+                found.append(_Alternative(math.inf, math.inf))
         return {name: found[i * count : (i + 1) * count] for i, name in enumerate(baselines)}
