@@ -6,9 +6,10 @@ from dolfhjb.hjb import tuning
 
 
 class Budget(NamedTuple):
-    """It is chosen once, from the size of the model.
+    """The effort for a model of one size. It is chosen once, at the start of a solve.
 
-    A measured time would make the law depend on the machine, its load and the number of ranks.
+    It follows from the number of unknowns, since a measured time would make the law depend on the machine,
+    its load and the number of ranks.
 
     Attributes
     ----------
@@ -21,7 +22,7 @@ class Budget(NamedTuple):
     followed_paths : int
         The optimal paths that the full model follows, to enrich the basis.
     spare_snapshots : int
-        Those that are taken beyond what the basis needs to double.
+        The snapshots that are taken beyond what the basis needs to double.
     fresh_states : int
         The runs from fresh states in a verdict.
     sensed_runs : int

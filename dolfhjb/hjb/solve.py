@@ -1,7 +1,11 @@
-"""The entry points that make a controller: by solving, or from a file."""
+"""The entry points that make a controller: by solving, or from a file.
+
+``solve`` only checks its arguments and reads any checkpoint. ``Controller._solved`` then runs the solver,
+which for the default method is ``quadratic.solver.QuadraticSolver``.
+"""
 
 from dataclasses import asdict
-from typing import Any
+from typing import Any, cast
 
 from dolfhjb._support import arguments
 from dolfhjb._support.deadline import Deadline
@@ -20,6 +24,9 @@ from dolfhjb.models.base import ControlledModel, problem_of
 from dolfhjb.models.checks.broken_starts import warn_of_broken_starts
 from dolfhjb.models.checks.unused_parts import warn_of_unused_parts
 from dolfhjb.models.plant import user_states
+
+# Of the largest entry. Starts that are computed on another number of ranks differ by rounding.
+_SAME_STARTS = 1e-9
 
 
 def solve(
@@ -81,22 +88,12 @@ def solve(
             f"method must be dolfhjb.QuadraticShepard() or dolfhjb.ShepardIteration(), but is {method!r:.80}."
         )
     starts = problem_of(model).parameters.spread_over(user_states(model, "starts", starts))
-    request, earlier = SolveRequest.checked(model, starts, dt, horizon, finite=finite), None
+    request = SolveRequest.checked(model, starts, dt, horizon, finite=finite)
     warn_of_unused_parts(request.plant, request.starts, request.horizon.duration, request.horizon.is_finite)
     warn_of_broken_starts(request.plant, request.starts)
-    if checkpoint is not None:
-        on_root(request.plant.comm, lambda: require_writable(checkpoint))
-        if on_root(request.plant.comm, as_path(checkpoint).exists):
-            earlier = load(checkpoint, model)
-            if not isinstance(earlier, Controller):
-                raise InputError(
-                    f"checkpoint {checkpoint} holds an output-feedback law. Choose another path."
-                )
-            _require_same_solve(checkpoint, earlier, request, method)
-    kind = _controller_class(
-        "QuadraticShepard" if isinstance(method, QuadraticShepard) else "ShepardIteration"
-    )
-    return kind._solved(request, method, earlier, checkpoint, deadline)
+    earlier = None if checkpoint is None else _checkpointed(checkpoint, model, request, method)
+    name = "QuadraticShepard" if isinstance(method, QuadraticShepard) else "ShepardIteration"
+    return _controller_class(name)._solved(request, method, earlier, checkpoint, deadline)
 
 
 def load(path: Any, model: ControlledModel | None = None) -> Any:
@@ -120,10 +117,13 @@ def load(path: Any, model: ControlledModel | None = None) -> Any:
         )
     with checking_entries(path):
         kind = _controller_class(archive.kind)
-        kind._method(**archive.record.options)
+        kind._method(**archive.record.options)  # raises if the saved options are invalid
         controller = kind.restored(archive)
         saved = saved_estimator(controller, archive.arrays)
-    return OutputFeedback.restored(controller, *saved) if saved else controller
+    if not saved:
+        return controller
+    # Only the default method's controllers are ever saved with an estimator.
+    return OutputFeedback.restored(cast(QuadraticController, controller), *saved)
 
 
 def _controller_class(method_name: str) -> type[Controller]:
@@ -137,19 +137,37 @@ def _controller_class(method_name: str) -> type[Controller]:
     raise KeyError(method_name)
 
 
-def _require_same_solve(path: Any, earlier: Controller, request: SolveRequest, method: Any) -> None:
+def _checkpointed(
+    path: Any, model: ControlledModel, request: SolveRequest, method: QuadraticShepard | ShepardIteration
+) -> Controller | None:
+    """The controller that the same solve has left at ``path``, if there is one yet. Collective."""
+    on_root(request.comm, lambda: require_writable(path))
+    if not on_root(request.comm, as_path(path).exists):
+        return None
+    earlier = load(path, model)
+    if not isinstance(earlier, Controller):
+        raise InputError(f"checkpoint {path} holds an output-feedback law. Choose another path.")
+    _require_same_solve(path, earlier, request, method)
+    return earlier
+
+
+def _require_same_solve(
+    path: Any, earlier: Controller, request: SolveRequest, method: QuadraticShepard | ShepardIteration
+) -> None:
     old = earlier._request
     kind = earlier._method
+    # A solve may go on with more rounds than it was first given.
     effort = {name: value for name, value in asdict(method).items() if name == "max_rounds"}
     same = {
         "method": isinstance(method, kind) and kind(**earlier._record.options | effort) == method,
         "starts": old.starts.shape == request.starts.shape
-        and abs(old.starts - request.starts).max() <= 1e-9 * abs(old.starts).max(),
+        and abs(old.starts - request.starts).max() <= _SAME_STARTS * abs(old.starts).max(),
         "dt": old.dt == request.dt,
         "horizon": old.horizon.duration == request.horizon.duration,
         "finite": old.horizon.is_finite == request.horizon.is_finite,
     }
-    if different := [name for name, equal in same.items() if not equal]:
+    different = [name for name, equal in same.items() if not equal]
+    if different:
         raise InputError(
             f"checkpoint {path} comes from a solve with other {' and '.join(different)}. It was left as it "
             "is. Choose another path, or delete it."

@@ -1,13 +1,16 @@
 """The numbers that steer the default method, each with its reason. All are free of units.
 
-Where a threshold can follow from the method's ``tolerance`` it does, and the factor stands here.
+Where a threshold can follow from the method's ``tolerance`` it does, and the factor stands here. A number
+that only one module reads may instead be named at the top of that module. The bounds that decide whether a
+law has converged are not here, but in ``verification/criteria.py``.
 """
 
 # --- What is aimed at, as multiples of the tolerance
 
 #: The solve goes on while a gap is larger than this. The tolerance itself is for the mean.
 WORST_GAP_AIMED_AT = 4.0
-#: A prediction is measured from too few states to show its worst gap. That is about twenty typical ones.
+#: A prediction is measured from too few states to show its worst gap. So its typical gap is held to a
+#: twentieth of the above, which is the usual ratio of the two.
 TYPICAL_GAP_AIMED_AT = WORST_GAP_AIMED_AT / 20
 #: The share of a run's cost that a basis may miss. The gap that this causes is of the same order.
 BASIS_ERROR = 0.1
@@ -15,9 +18,12 @@ BASIS_ERROR = 0.1
 FRESH_SLACK = 10.0
 #: The share of its cost to which a path is optimised, and the same on a large nonlinear reduced model.
 PATH_ERROR, EXPENSIVE_PATH_ERROR = 0.02, 0.1
+#: A basis that is to blame is refined by this factor on its tolerance, which is on squared errors.
+BASIS_REFINEMENT = 10
 #: Below this tolerance, the errors of time stepping would decide on bases and path lengths.
 FINEST_TOLERANCE = 1e-5
-#: Costs below this share of a typical run's are at rest, and errors in them count against that share.
+#: A cost below this share of a typical run's counts as that of an equilibrium. Relative errors are never
+#: taken against less, so that they stay finite there.
 AT_REST = 1e-3
 
 # --- Path lengths, in steps
@@ -28,23 +34,31 @@ FIRST_LENGTH = 16
 TRAPPED_AFTER = 256
 #: Paths may always grow this long, and longer only while their cost still falls.
 PATIENT_LENGTH = 4096
+#: No horizon or period may have more steps, and no path grows further for a falling cost.
 MAX_LENGTH = 50_000
-#: Above this size of the basis, patience shrinks in proportion, down to a quarter.
+#: Above this size of the basis, ``PATIENT_LENGTH`` shrinks in proportion, down to the share that follows.
 PATIENT_SIZE = 10
+LEAST_PATIENCE = 0.25
+#: With nothing after its end, a path stops steering too soon. Only this first share of it is trusted.
+TRUSTED_SHARE = 0.75
+#: A run for snapshots is cut off once it costs more than was foreseen, by this multiple of that cost.
+SNAPSHOT_OVERRUN = 2
 #: A state has come to rest once it returns to within this share of its whole excursion.
 RETURN_DISTANCE = 0.05
 
 # --- Nodes. Squared distances are in units of cost, and relative to the value
 
-#: Nearer than this to another, a node adds nothing, as its own model is good to the power 3/2 of it.
+#: The least squared distance between nodes. A node's quadratic model has an error of third order, so
+#: closer nodes add no accuracy.
 NODE_SPACING = 1e-4
-#: Nor does it if the others predict its value this well.
+#: A node that is further off is still left out, if the others predict its value to this share.
 PREDICTED_VALUE = 1e-5
-#: Within this of the grid, the grid knows the rest of a run.
+#: A run within this squared distance of the nodes has merged with the grid, whose value then ends it.
 MERGED = 3e-3
 #: Nodes whose value another path undercuts by this much lie on a worse local optimum.
 UNDERCUT = 0.01
-#: A node may lie on a better one if it is so near to a state, and foresees so much less cost than the law.
+#: A node may lead a state to a better local optimum, if it is within the first of these squared distances
+#: and foresees a cost that is lower than the law's by the second.
 BRANCH_REACH, BRANCH_GAIN = 0.05, 0.003
 
 # --- The prediction
@@ -64,9 +78,9 @@ BLENDING_ROUNDS, BLENDING_REACH = 3, 4.0
 BLENDING_SIZE = 32
 #: The most ``call_effort`` of a prediction that the solver chooses: 32 steps of 59 coordinates, or 8 of 96.
 CALL_EFFORT = 8.1e6
-#: A round screens this many states under it, divided by its ``call_effort``.
+#: A round screens this many states under a prediction, divided by the prediction's ``call_effort``.
 SCREENING_EFFORT = 5e5
-#: If that is all of them, it must meet its aim in so many rounds in a row.
+#: If that covers all of the round's states, the law must meet its aim in so many rounds in a row.
 CONFIRMING_ROUNDS = 3
 #: A state gets nodes whatever its gap, if the nodes' value there is off by more than this share.
 VALUE_MISS = 0.01
@@ -85,7 +99,7 @@ UNTHINNED_STEPS = 17
 BRAKING_PROBES = 4
 #: Within this of a limit, the basis must foresee its excess to this share of the tolerance.
 NEAR_LIMIT, LIMIT_ERROR = 0.1, 0.4
-#: To begin with, it may then miss this multiple of the squared tolerance.
+#: Once a run comes that near, the basis's tolerance is at most this multiple of the limit's, squared.
 LIMIT_BASIS = 4.0
 #: The basis is refined for a limit's sake down to this tolerance, below which its vectors are rounding.
 FINEST_BASIS = 1e-11
@@ -108,16 +122,18 @@ LARGEST_PERTURBATION = 0.3
 DIVERGED = 30.0
 #: A fresh state from which no optimum is found is moved halfway to a given one, so many times.
 RETREATS = 2
+#: A baseline may have to pay before it earns. So it runs until it exceeds the law's cost by this multiple.
+BASELINE_MARGIN = 2.0
 #: Rounds without gain, and renewals of the basis at one path length, after which more will not help.
 PATIENCE = 5
 #: A grid that took more rounds than this is not rebuilt for the accuracy of the value alone.
-DEAR_ROUNDS = 3
+EXPENSIVE_ROUNDS = 3
 #: A round has gained if it brings the mean gap below this share of the least so far.
 PROGRESS = 0.8
-#: Detours at full control, of these lengths in steps, may lead to a better local optimum.
-DETOUR_STEPS = (10, 40)
-#: Detours multiply the closed loops to be run, which only so small a reduced model can afford.
-DETOURS_UP_TO = 12
+#: A strong pulse of a control, for so many steps before the law takes over, may lead to a better optimum.
+PULSE_STEPS = (10, 40)
+#: Pulses multiply the closed loops to be run, which only a basis up to this size can afford.
+PULSES_UP_TO = 12
 #: The share of a fresh state's size by which it leaves the span of the basis and the starts.
 OUTSIDE_SPAN = 0.03
 
@@ -167,6 +183,7 @@ FINER_ESTIMATORS = (1e-7, 0.0)
 
 #: Entries of float64 that a batch of paths may hold.
 ENTRIES_AT_ONCE = 20_000_000
+#: The grid stops growing once its Hessians take this much memory.
 MAX_NODE_BYTES = 1e9
 #: Unknowns from which runs of the full model take most of the time, and so are kept few.
 LARGE_MODEL = 1000

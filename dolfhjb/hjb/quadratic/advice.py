@@ -13,6 +13,8 @@ from dolfhjb.reduction.basis import MAX_SIZE, WHOLE
 from dolfhjb.verification import criteria
 from dolfhjb.verification.report import Report
 
+_COMPARED_POINTS = 16  # about so many samples show whether the model's own step agrees with its rhs
+
 
 def with_advice(work: Workspace, verdict: Verdict) -> Report:
     """Collective."""
@@ -21,7 +23,9 @@ def with_advice(work: Workspace, verdict: Verdict) -> Report:
 
 
 def _advice(work: Workspace, failed: set[str], verdict: Verdict) -> str:
-    if work.full.plant.has_own_step and (apart := _step_against_rhs(work)) > work.tolerance:
+    """The first cause that fits, from the most specific to the most general."""
+    apart = _step_against_rhs(work) if work.full.plant.has_own_step else 0.0
+    if apart > work.tolerance:
         return (
             f"The law is made for rhs, and the model's own step moves the state {apart:.1%} differently. "
             "Make the two agree, or lower dt."
@@ -87,7 +91,7 @@ def _advice_on_reduction(work: Workspace) -> str:
 def _step_against_rhs(work: Workspace) -> float:
     """The share by which the model's own step and ours differ, at some typical points."""
     plant = work.full.plant
-    z, u, t = (part[:: 1 + len(part) // 16] for part in work.solution.samples)
+    z, u, t = (part[:: 1 + len(part) // _COMPARED_POINTS] for part in work.solution.samples)
     y = work.solution.basis.states(z)
     with plant.guard():
         own = (plant.step(y, u, t, work.full.dt).end - y) / plant.scales.state

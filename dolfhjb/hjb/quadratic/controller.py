@@ -26,17 +26,22 @@ from dolfhjb.runtime.prediction import Prediction
 from dolfhjb.runtime.trend import Trend
 from dolfhjb.verification.guide import LocalValue
 
-_CACHED_ENTRIES = 1_000_000
-
+_CACHED_ENTRIES = 1_000_000  # a larger projector does not fit the cache, and is kept in single precision
 _OVERRULING = 0.05  # of a control's size, or of its largest move
+_LONGEST_STATE = 3  # times the longest node: a longer state counts as outside the grid
+_LAST_NODE_STEP = 1e8  # far beyond any solve, so a file with a later step is damaged
 
 
 class QuadraticController(Controller):
+    """The controller of ``QuadraticShepard``. It keeps the whole ``Solution``, so that it can be refined."""
+
     _method = QuadraticShepard
 
     def __init__(self, request: SolveRequest | SavedRequest, solution: Solution, record: SolveRecord) -> None:
         super().__init__(request, record)
-        self._solution, self._grid, self._projector = solution, solution.grid, solution.basis.duals.T
+        self._solution = solution
+        self._grid = solution.grid
+        self._projector = solution.basis.duals.T
         self._offset = solution.basis.origin @ self._projector
         self._limit_names = solution.law.limit_names
         self._control_count = len(self._grid.box)
@@ -47,7 +52,8 @@ class QuadraticController(Controller):
         self._measured = self._size + len(self._parameters.names)
         vectors = np.vstack([solution.basis.vectors, solution.basis.origin])[:, : self._measured]
         states = np.column_stack([self._grid.nodes.state, np.ones(len(self._grid.nodes.step))])
-        self._longest = 9 * float(((states @ (vectors @ vectors.T)) * states).sum(axis=1).max()) or np.inf
+        squared_lengths = ((states @ (vectors @ vectors.T)) * states).sum(axis=1)
+        self._longest = _LONGEST_STATE**2 * float(squared_lengths.max()) or np.inf
         is_quick = self._projector.dtype == float and solution.law.steps == 0
         self._projection = self._state_projection() if is_quick else None
 
@@ -137,8 +143,10 @@ class QuadraticController(Controller):
 
     @classmethod
     def restored(cls, archive: Archive) -> "QuadraticController":
-        arrays, problem = archive.arrays, archive.request.problem
-        d, m = archive.request.starts.shape[1], len(problem.controls)
+        arrays = archive.arrays
+        problem = archive.request.problem
+        d = archive.request.starts.shape[1]
+        m = len(problem.controls)
         n, r, s, a = (len(arrays[name]) for name in ("node_step", "metric", "sample_t", "anchors"))
         node_shapes = [(n,), (n, r), (n,), (n, r), (n, r, r), (n, m), (n, m, m), (n, m, r), (n, m, r)]
         shapes = {f"node_{name}": shape for name, shape in zip(Nodes._fields, node_shapes, strict=True)}
@@ -149,8 +157,6 @@ class QuadraticController(Controller):
             "basis_weights": (r,),
             "metric": (r, r),
             "layout": (8,),
-        }
-        shapes |= {
             "sample_y": (s, r),
             "sample_u": (s, m),
             "sample_t": (s,),
@@ -159,15 +165,13 @@ class QuadraticController(Controller):
         }
         require_shapes(arrays, shapes)
         dt, cycle, radius, extent, value, span, lookahead, settled = arrays["layout"].tolist()
-        if (
-            min(dt, radius, span) <= 0
-            or cycle < 0
-            or not 0 <= arrays["node_step"].min() <= arrays["node_step"].max() < 1e8
-        ):
+        steps = arrays["node_step"]
+        if min(dt, radius, span) <= 0 or cycle < 0 or not 0 <= steps.min() <= steps.max() < _LAST_NODE_STEP:
             raise ValueError("layout or node_step is out of range")
-        if (kind := str(arrays["basis_kind"])) not in KINDS or arrays["basis_weights"].min() < 0:
+        kind = str(arrays["basis_kind"])
+        if kind not in KINDS or arrays["basis_weights"].min() < 0:
             raise ValueError("basis_kind or basis_weights is out of range")
-        SolverState.restored(archive.record.state)
+        SolverState.restored(archive.record.state)  # raises if it is malformed
         nodes = Nodes(*(arrays[f"node_{name}"] for name in Nodes._fields))
         layout = Layout(dt, int(cycle), arrays["metric"], radius)
         nodes = nodes._replace(step=nodes.step.astype(int))

@@ -26,15 +26,24 @@ from dolfhjb.reduction.projection import project
 from dolfhjb.reduction.reducer import Reducer
 from dolfhjb.verification.guide import value_after
 
-_MAX_SAMPLES = 600
+_MAX_SAMPLES = 600  # the points at which nonlinear terms are fitted. Up to half come from earlier runs
+_LEAST_SNAPSHOTS = 24  # of each run, however many runs there are
+_FIRST_SNAPSHOTS = 12  # of each of the first runs, which are short
+_FIRST_PULSE_STEPS = tuning.FIRST_LENGTH // 4  # the rest of such a run shows the free response
+_FIRST_CEILING = 1e3  # times a usual cost. A first run ends there, so that an unstable one swamps no other
 _FIRST_WEIGHT = 0.01  # of runs that no good law would take, and which only give the basis a beginning
 
 
 class ReducedModel:
     """A basis, typical points in its coordinates, and the system projected on it. Collective.
 
+    The basis is made from snapshots of the full model's states and costates. ``enrich`` renews it whenever
+    new runs leave it by more than ``tolerance``, which is a share of their squared size.
+
     Parameters
     ----------
+    accuracy : float
+        The solver's, of which paths are optimised to a share.
     lead_ins : list of Run
         With a delay, those that lead from the user's starts to ``starts``. The basis must hold them too.
 
@@ -85,12 +94,13 @@ class ReducedModel:
 
     def resume(self, basis: Basis, samples: Points) -> None:
         if vars(self).get("basis") is not basis:
-            self.basis, self.samples = basis, samples
+            self.basis = basis
+            self.samples = samples
             self._reducer.most = max(self._reducer.most, basis.size)
             self._project()
 
     def include_starts(self) -> None:
-        """Make room for starts that the basis has not met."""
+        """Enrich the basis with short runs from the starts, some of which it has not met."""
         self.enrich(self._first_runs)
 
     def next_kind(self) -> bool:
@@ -117,7 +127,7 @@ class ReducedModel:
 
     def snapshots_per_run(self, runs: int) -> int:
         """Enough for the basis to double."""
-        return 24 + (2 * self.basis.size + self._budget.spare_snapshots) // runs
+        return _LEAST_SNAPSHOTS + (2 * self.basis.size + self._budget.spare_snapshots) // runs
 
     def enrich(self, runs: list[Snapshots], slack: float = 1.0) -> bool:
         """Take in runs of the full model. Return whether that changed the basis."""
@@ -181,8 +191,7 @@ class ReducedModel:
         starts = self._starts[chosen]
         pulses = box.clip(self._idle + np.vstack([np.zeros((len(starts), len(box))), np.diag(sizes)]))
         starts = np.vstack([starts, starts[[0] * len(box)]])
-        # An unstable run must not swamp the rest.
-        ceiling = 1e3 * full.scales.cost * full.dt * tuning.FIRST_LENGTH
+        ceiling = _FIRST_CEILING * full.scales.cost * full.dt * tuning.FIRST_LENGTH
 
         def is_late(steps: int, runs: Array, record: Record) -> Array:
             """Without a basis there is no law to return, so a few steps are taken in any case."""
@@ -190,13 +199,13 @@ class ReducedModel:
 
         def work(mine: range) -> list[Snapshots]:
             def law(k: int, runs: Array, y: Array, t: Array) -> Array:
-                return pulses[mine][runs] if k < tuning.FIRST_LENGTH // 4 else self._idle
+                return pulses[mine][runs] if k < _FIRST_PULSE_STEPS else self._idle
 
             runs = rollout(
                 full, law, starts[mine], tuning.FIRST_LENGTH, ceilings=ceiling, stop=is_late, keep_tape=True
             )
             costates = np.array([value_after(full, None, run)(full.last_state(run))[1] for run in runs])
-            found = adjoint(full, runs, costates, snapshots=12)
+            found = adjoint(full, runs, costates, snapshots=_FIRST_SNAPSHOTS)
             return [one.snapshots._replace(weight=_FIRST_WEIGHT) for one in found]
 
         runs = full.split(len(starts), tuning.FIRST_LENGTH, work)
@@ -205,7 +214,7 @@ class ReducedModel:
         return runs + full.split(
             len(chosen),
             full.actuation.lead,
-            lambda mine: self.before(chosen[mine], [runs[i] for i in mine], 12),
+            lambda mine: self.before(chosen[mine], [runs[i] for i in mine], _FIRST_SNAPSHOTS),
         )
 
     def _renew(self, kind: str, runs: list[Snapshots], earlier: Basis | None) -> None:
@@ -229,21 +238,25 @@ class ReducedModel:
         samples = [np.concatenate(part) for part in zip(*parts, strict=True)]
         self.samples = Points(*(part[spread_out(len(part), _MAX_SAMPLES)] for part in samples))
 
+    def _end_cost(self) -> EndCost | None:
+        """The terminal cost in the present basis, if the problem has a final time."""
+        terminal = self._full.terminal
+        if not terminal:
+            return None
+        if not terminal.system:
+            return EndCost(None, terminal.time)
+        samples = self.samples._replace(u=np.tile(self._idle, (len(self.samples.t), 1)))
+        system = project(terminal.system, self.basis, samples, self._full.plant.scales.control)
+        return EndCost(system, terminal.time)
+
     def _project(self) -> None:
+        """Make the integrator and the limits for the present basis and samples."""
         full = self._full
         plant = full.plant
         system = project(plant.system, self.basis, self.samples, plant.scales.control)
         self._system = system
         error = tuning.EXPENSIVE_PATH_ERROR if self.is_expensive else tuning.PATH_ERROR
-        terminal, end = self._full.terminal, None
-        if terminal:
-            samples = self.samples._replace(u=np.tile(self._idle, (len(self.samples.t), 1)))
-            end = EndCost(
-                project(terminal.system, self.basis, samples, plant.scales.control)
-                if terminal.system
-                else None,
-                terminal.time,
-            )
+        end = self._end_cost()
         with shared_errors(plant.comm):
             m = len(full.box)
             memory = Memory(self.basis.origin[-m:], self.basis.vectors[-m:, -m:].diagonal())

@@ -38,9 +38,10 @@ class FollowedPaths:
         work = self._work
         full = work.full
         length = len(optima[0].path.u)
-        steps = length if work.horizon.is_finite else max(1, length * 3 // 4)
+        steps = length if work.horizon.is_finite else max(1, int(tuning.TRUSTED_SHARE * length))
         chosen = spread_out(len(optima), work.budget.followed_paths)
-        ceilings = np.array([one.cost + 2 * max(abs(one.cost), solution.region.value) for one in optima])
+        costs = np.array([one.cost for one in optima])
+        ceilings = costs + tuning.SNAPSHOT_OVERRUN * np.maximum(np.abs(costs), solution.region.value)
         count = work.reduced.snapshots_per_run(len(chosen))
         with_costates = with_costates and law.basis.kind != WHOLE
         settling = until_rest(work, solution, work.accuracy, patience=steps + 1)

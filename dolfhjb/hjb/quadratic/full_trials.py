@@ -29,6 +29,12 @@ from dolfhjb.verification.report import Report
 from dolfhjb.verification.settling import Settling
 from dolfhjb.verification.verdict import Behaviour, Expectation, Measurement, Trials, Verifier
 
+# A previewed parameter changes to a value within this share of its range, about the middle.
+_PREVIEWED_RANGE = 0.8
+# They keep the random draws of a verdict apart from each other, and from those of its round.
+_VERDICT_STREAM, _PREVIEW_STREAM = 1, 2
+_SAME_STEP = 1e-9  # the share by which rounding alone may part the solver's time step from the user's
+
 
 class Verdict(NamedTuple):
     """The report, and what the solver needs in order to act on it.
@@ -98,14 +104,17 @@ def _stand_in_multipliers(full: FullModel, run: Run) -> Array:
         # Of the checks that tie, the first in the order of all ranks takes the multiplier.
         places = np.where((own == worst[:, None]) & is_near[:, None], -full.of_checks.entries, -np.inf)
         first = full.of_checks.over_ranks(places.max(axis=1, initial=-np.inf))
-        multipliers[(places == first[:, None]) & is_near[:, None]] = full.spent(run) / max(
-            int(is_near.sum()), 1
-        )
+        share = full.spent(run) / max(int(is_near.sum()), 1)
+        multipliers[(places == first[:, None]) & is_near[:, None]] = share
     return multipliers
 
 
 class FullTrials:
-    """All its methods are collective."""
+    """Chooses the states from which the full model runs the law, and passes them to ``verification``.
+
+    It remembers the states that failed the last verdict, and tries them again. All its methods are
+    collective.
+    """
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
@@ -113,7 +122,7 @@ class FullTrials:
         self._regulators: dict[bytes, Regulator | None] = {}
 
     def snapshots(self, random: np.random.Generator) -> list[Snapshots]:
-        """Of closed loops from a few fresh states."""
+        """The states and costates of closed loops from a few fresh states, which test the basis."""
         work = self._work
         full = work.full
         law = work.solution.feedback
@@ -122,7 +131,7 @@ class FullTrials:
         fresh = self._fresh_states(sampler, random)
         y = sampler.full_states(fresh)
         values = law.values(y, full.grid.times(fresh.firsts))
-        ceilings = values + 2 * np.maximum(np.abs(values), sampler.floors(fresh))
+        ceilings = values + tuning.SNAPSHOT_OVERRUN * np.maximum(np.abs(values), sampler.floors(fresh))
         steps = np.full(len(y), span)
         if not work.horizon.repeats:
             steps = np.minimum(steps, work.solution.lengths.length - fresh.firsts)
@@ -145,7 +154,11 @@ class FullTrials:
         return full.split(len(y), span, follow)
 
     def verdict(self) -> Verdict:
-        """On the present law: from the given starts, from fresh states, and from those that failed before."""
+        """Measure the present law on the full model, and hold it to the criteria.
+
+        It runs from the given starts, from fresh states and from those that failed before. The report also
+        takes in the last round's screening. The figures are noted in the solver's state.
+        """
         work = self._work
         given = len(work.starts)
         sampler = work.sampler()
@@ -154,20 +167,10 @@ class FullTrials:
         states = np.vstack([work.starts, fresh_states])
         substeps = np.where(np.arange(len(states)) < given, work.budget.substeps, 1)
         trials = Trials(states, every.firsts, sampler.floors(every), substeps)
+
         measurements = self._measure(trials)
-        is_off_grid = False
-        for row, overshoot in enumerate(self._overshoots_at_users_steps()):
-            if (
-                overshoot.needless > measurements[row].overshoot.needless
-                and measurements[row].overshoot.holds
-            ):
-                measurements[row] = measurements[row]._replace(overshoot=overshoot)
-                is_off_grid |= overshoot.is_avoidable
-        names = [sampler.describe(every, row) for row in range(len(states))]
-        if work.full.actuation.lead:  # the solver's own starts lie after the delay
-            names[:given] = [sampler.describe_start(start) for start in work.request.starts]
-        for row in (given + np.flatnonzero(is_outside)).tolist():
-            names[row] += " outside the span of the basis"
+        is_off_grid = self._check_users_steps(measurements)
+        names = self._names(sampler, every, is_outside)
         summary = (
             f"The full model ran from {len(states)} states: {given} given and {len(states) - given} fresh. "
             f"Of those, {fresh.disturbed.sum()} were disturbed runs and {is_outside.sum()} left the basis."
@@ -176,25 +179,57 @@ class FullTrials:
         if previewed:
             summary += f" In {len(previewed)} more runs, a change of the parameters was previewed."
             names += [f"{names[row]}, with a previewed change" for row in rows]
+
         size = work.full.size - len(work.full.problem.parameters)
         begun = np.vstack([work.request.starts, fresh_states, states[rows]])
         origins = Origins(given, begun[:, :size], names, summary, len(previewed))
         screening = work.state.screening()
         report = report_of(measurements + previewed, origins, screening, work.tolerance, work.limit_names)
-        gaps = np.array([loss(one, work.tolerance) for one in measurements[given:]])
-        failed = [row for row in np.argsort(-gaps, kind="stable") if gaps[row] > FRESH_GAP * work.tolerance]
-        self._failed = [
-            _FailedState(fresh_states[row], fresh.firsts[row], fresh.disturbed[row])
-            for row in failed[: work.budget.fresh_states]
-        ]
+        self._remember_failures(measurements[given:], fresh, fresh_states)
         excess = self._note(measurements + previewed)
         return Verdict(report, measurements, previewed, sampler, fresh, excess, is_off_grid)
+
+    def _names(self, sampler: Sampler, states: ValidationStates, is_outside: Array) -> list[str]:
+        """Each state in words, for the report. ``is_outside`` has an entry for each of the fresh ones."""
+        work = self._work
+        given = len(work.starts)
+        names = [sampler.describe(states, row) for row in range(len(states.firsts))]
+        if work.full.actuation.lead:  # the solver's own starts lie after the delay
+            names[:given] = [sampler.describe_start(start) for start in work.request.starts]
+        for row in (given + np.flatnonzero(is_outside)).tolist():
+            names[row] += " outside the span of the basis"
+        return names
+
+    def _remember_failures(
+        self, measurements: list[Measurement], fresh: ValidationStates, states: Array
+    ) -> None:
+        """Keep the worst of the fresh states that have failed, for the next verdict."""
+        work = self._work
+        gaps = np.array([loss(one, work.tolerance) for one in measurements])
+        failed = [row for row in np.argsort(-gaps, kind="stable") if gaps[row] > FRESH_GAP * work.tolerance]
+        self._failed = [
+            _FailedState(states[row], fresh.firsts[row], fresh.disturbed[row])
+            for row in failed[: work.budget.fresh_states]
+        ]
+
+    def _check_users_steps(self, measurements: list[Measurement]) -> bool:
+        """Put into ``measurements`` any overshoot that is worse at the user's time steps.
+
+        Return whether a limit is needlessly broken there, although it holds at the solver's steps.
+        """
+        is_off_grid = False
+        for row, overshoot in enumerate(self._overshoots_at_users_steps()):
+            own = measurements[row].overshoot
+            if overshoot.needless > own.needless and own.holds:
+                measurements[row] = measurements[row]._replace(overshoot=overshoot)
+                is_off_grid |= overshoot.is_avoidable
+        return is_off_grid
 
     def _overshoots_at_users_steps(self) -> list[Overshoot]:
         """From the given starts, if the solver's steps were changed to fill a period. Else none."""
         work = self._work
         request = work.request
-        if not work.limit_names or math.isclose(work.full.dt, request.dt, rel_tol=1e-9):
+        if not work.limit_names or math.isclose(work.full.dt, request.dt, rel_tol=_SAME_STEP):
             return []
         model = FullModel(request.plant, TimeGrid(request.dt), None, work.deadline, is_ahead=True)
         model = model.varied(begins_idle=True)
@@ -226,14 +261,14 @@ class FullTrials:
 
     def _measure_on(self, model: FullModel, trials: Trials) -> list[Measurement]:
         work = self._work
-        _, _, _, region, lengths = work.solution
+        lengths = work.solution.lengths
         verifier = Verifier(
             model,
             work.horizon,
-            Expectation(region.value, lengths.span, lengths.length),
+            Expectation(work.solution.region.value, lengths.span, lengths.length),
             tolerance=work.accuracy,
             snapshots=work.reduced.snapshots_per_run(len(trials.firsts)),
-            baseline_margin=0.0 if work.budget.is_thrifty else 2.0,
+            baseline_margin=0.0 if work.budget.is_thrifty else tuning.BASELINE_MARGIN,
         )
         return verifier.measure(work.guide, self._baselines(), trials)
 
@@ -247,12 +282,12 @@ class FullTrials:
         windows = parameters.preview_steps(work.request.dt) - work.full.actuation.lead
         if not (windows > 0).any():
             return [], np.zeros(0, int)
-        random = np.random.default_rng([work.method.seed, work.state.rounds, 2])
+        random = np.random.default_rng([work.method.seed, work.state.rounds, _PREVIEW_STREAM])
         rows = random.permutation(len(work.starts))[: tuning.PREVIEWED_RUNS]
-        later = random.uniform(-0.8, 0.8, len(windows))
-        changes = (
-            np.where(windows > 0, np.ceil(tuning.PREVIEWED_CHANGE * windows) - 0.5, np.inf) * work.full.dt
-        )
+        later = random.uniform(-_PREVIEWED_RANGE, _PREVIEWED_RANGE, len(windows))
+        # Midway between two steps, so that rounding cannot move the change to another step.
+        change_steps = np.ceil(tuning.PREVIEWED_CHANGE * windows) - 0.5
+        changes = np.where(windows > 0, change_steps, np.inf) * work.full.dt
 
         def schedule(present: Array, t: Array) -> Array:
             return np.where(t[:, None] > changes, later, present)
@@ -267,11 +302,12 @@ class FullTrials:
         States that failed the last verdict are among them, or a law could pass by the luck of a new draw.
         """
         work = self._work
-        random = np.random.default_rng([work.method.seed, work.state.rounds, 1])
+        random = np.random.default_rng([work.method.seed, work.state.rounds, _VERDICT_STREAM])
         fresh = self._fresh_states(sampler, random)
         states = sampler.full_states(fresh)
         is_outside = np.zeros(len(states) + len(self._failed), bool)
-        # Half of the fresh states, and a disturbed one among them, try what the basis has never seen.
+        # The sampler draws its kinds in cycles of four. The first two of each include a disturbed state, and
+        # are moved to where the basis has never been.
         chosen = np.flatnonzero(np.arange(len(states)) % 4 < 2)
         states[chosen], is_outside[chosen] = moved_outside_span(
             work, states[chosen], fresh.firsts[chosen], random
@@ -303,7 +339,8 @@ class FullTrials:
         work = self._work
         is_convex = work.reduced.integrator.is_linear_quadratic
         baselines = constant_baselines(work.full.plant, work.budget.constant_baselines and not is_convex)
-        if regulator := self._regulator():
+        regulator = self._regulator()
+        if regulator:
             baselines["clipped LQR"] = regulator
         return baselines
 
@@ -316,7 +353,8 @@ class FullTrials:
                 reduced = self._work.reduced.regulator
             split = basis.on_parts(self._work.full.partition)
             return (lambda y, t: reduced(split.coordinates(y), t)) if reduced else None
-        if (key := basis.origin.tobytes()) not in self._regulators:
+        key = basis.origin.tobytes()
+        if key not in self._regulators:
             self._regulators[key] = regulator_baseline(plant, basis.origin)
         regulator = self._regulators[key]
         return self._work.full.of_whole_states(regulator) if regulator else None

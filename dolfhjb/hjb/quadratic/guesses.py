@@ -42,17 +42,17 @@ def other_guesses(integrator: Integrator, known: Optimum) -> list[Run]:
 
 
 def _pumping_run(integrator: Integrator, path: Run, ceiling: float) -> Run:
-    """From the path's start, with each control at the bound that drives the state from the path's rest.
+    """From the path's start, with each control at the bound that drives the state from the path's middle.
 
     That excites any resonance, as in swinging a pendulum up with a motor that is too weak to lift it.
     """
     box = bounded(integrator.box, integrator.scales.control)
     middle = len(path.u) // 2
     point = (part[[middle]] for part in integrator.points(path))
-    pushes = np.nan_to_num(integrator.system.jacobian(*point)[0, integrator.size :])
+    responses = np.nan_to_num(integrator.system.jacobian(*point)[0, integrator.size :])
 
     def pump(k: int, runs: Array, z: Array, t: Array) -> Array:
-        return np.where((z - path.y[middle]) @ pushes.T >= 0, box.upper, box.lower)
+        return np.where((z - path.y[middle]) @ responses.T >= 0, box.upper, box.lower)
 
     return rollout(integrator, pump, path.y[:1], len(path.u), ceilings=ceiling)[0]
 

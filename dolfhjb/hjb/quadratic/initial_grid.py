@@ -35,19 +35,30 @@ from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import NodeGrid, Nodes
 from dolfhjb.verification.criteria import MISMATCH
 
+# Far more than the doublings of the length and the renewals of the basis need. It only ends a cycle.
 _MAX_ATTEMPTS = 80
+# For the limits' sake, one renewal multiplies the basis's tolerance by a factor in this range.
+_STRONGEST_REFINEMENT, _WEAKEST_REFINEMENT = 0.01, 0.25
+# A path is in contact with a limit once it is within so many of the limit's tolerances.
+_CONTACT_DISTANCE = 2
+# The full model gets this multiple of the reduced model's steps, to show a blow-up of its own.
+_BLOW_UP_MARGIN = 4
+_NO_RADIUS = 1e-300  # a layout's radius must be positive
 
 
 def build_initial_grid(work: Workspace, earlier: Solution | None = None) -> None:
-    """Nodes know nothing of new directions, so a new basis needs a new grid. Collective.
+    """Give the workspace a new grid, from the optimal paths of the starts. Collective.
 
-    An ``earlier`` solution gives the first guesses, and stays the solver's law until the new one is complete.
+    Nodes know nothing of new directions, so each new basis needs this. If the reduced model blows up, or
+    loses an optimum that was known, the next kind of basis is tried. An ``earlier`` solution gives the first
+    guesses, and stays the solver's law until the new one is complete.
     """
     guesses = earlier
     while True:
         try:
             solution = _InitialGrid(work, guesses).lengthen()
-            if not (earlier and _has_lost_optimum(work, earlier, solution) and work.reduced.next_kind()):
+            is_worse = earlier is not None and _has_lost_optimum(work, earlier, solution)
+            if not is_worse or not work.reduced.next_kind():
                 break
             log(work.comm, "the %s basis has lost the optimum that was known", solution.basis.kind)
             guesses = earlier
@@ -91,8 +102,11 @@ def extend_to_new_starts(work: Workspace) -> None:
 
 
 class _InitialGrid:
+    """The search for a path length and a basis that suit each other, within one kind of basis."""
+
     def __init__(self, work: Workspace, earlier: Solution | None) -> None:
         self._work = work
+        #: Their closed loops are the guesses for the next paths, and are tried in this order.
         self._guides = [earlier.feedback] if earlier else []
         self._length = earlier.lengths.length if earlier else work.budget.first_length
         if work.horizon.is_finite:
@@ -108,19 +122,25 @@ class _InitialGrid:
         self._may_refine = work.budget.is_thrifty and not work.state.has_initial_grid
 
     def lengthen(self) -> Solution:
+        """Optimise paths until they are final, and until a multistart finds no better ones."""
         work = self._work
         multistarted = None
         for _ in range(_MAX_ATTEMPTS):
             paths = NominalPaths(work.reduced, work.comm, work.starts)
             guides = [guide.in_basis(work.reduced.basis) for guide in self._guides]
             optima = paths.optimal(self._length, guides, self._safe_length)
-            length = self._length = self._safe_length = len(optima[0].path.u)
+            length = len(optima[0].path.u)  # less than was asked for, if the guesses blew up
+            self._length = self._safe_length = length
             mean_cost = np.mean([optimum.cost for optimum in optima])
             log(work.comm, "nominal trajectories: %d steps, mean cost %.6g", length, mean_cost)
-            if not (solution := self._final_solution(paths, optima)):
+            solution = self._final_solution(paths, optima)
+            if solution is None:
                 continue
             setting = (length, work.reduced.basis.size)
-            if setting == multistarted or not (better := paths.multistart(optima)):
+            if setting == multistarted:
+                return solution
+            better = paths.multistart(optima)
+            if not better:
                 return solution
             log(work.comm, "other guesses lead to a better optimum")
             multistarted = setting
@@ -130,7 +150,11 @@ class _InitialGrid:
         raise ReducedBlowUp(self._length)
 
     def _final_solution(self, paths: NominalPaths, optima: list[Optimum]) -> Solution | None:
-        """None if the basis or the length has yet to change. The next attempt is then prepared."""
+        """The solution of these paths, or None if the basis or the length has yet to change.
+
+        The full model follows the paths. If their length suffices and the basis holds those runs, they are
+        final. Otherwise this prepares the next attempt: it renews the basis, raises the length, or both.
+        """
         work = self._work
         reduced = work.reduced
         length = self._length
@@ -153,17 +177,15 @@ class _InitialGrid:
         )
         longer = search.next_length()
         is_last = bool(lengths) or longer == length
-        if not is_last:
-            self._shorter_values = [one.models.value[0] for one in optima]
         if is_last:
             solution = self._solution(optima, lengths or solution.lengths)
+        else:
+            self._shorter_values = [one.models.value[0] for one in optima]
         self._guides = [_law(solution, optima, length // 2 + 1, work.horizon.period_steps), tracking]
         if self._has_changed_for_limits(snapshots, is_last):
-            self._shorter = []
-            self._length = longer if not is_last else length
-            self._safe_length //= 2
-            if is_last:
-                self._guides.reverse()
+            self._prepare_for_new_model(is_last)
+            if not is_last:
+                self._length = longer
             return None
         if is_last and is_capped and not strays:
             return solution
@@ -171,11 +193,9 @@ class _InitialGrid:
             reduced.allow_more()
         may_renew = self._renewals < tuning.PATIENCE and snapshots
         if may_renew and (reduced.enrich(snapshots) or self._refine(tracking, solution, snapshots)):
-            self._shorter = []
-            self._safe_length //= 2
+            self._prepare_for_new_model(is_last)
             if is_last:
                 self._renewals += 1
-                self._guides.reverse()
         elif is_last:
             return solution
         else:
@@ -183,6 +203,13 @@ class _InitialGrid:
         if not is_last:
             self._length = longer
         return None
+
+    def _prepare_for_new_model(self, keeps_length: bool) -> None:
+        """Paths of the old reduced model are no standard for the new one, which may also blow up sooner."""
+        self._shorter = []
+        self._safe_length //= 2
+        if keeps_length:  # the law that tracks the old paths to their end is then the better guess
+            self._guides.reverse()
 
     def _refine(self, law: Feedback, solution: Solution, snapshots: list[Snapshots]) -> bool:
         """Refine a basis that holds the runs' states but misses their cost. Return whether that was done.
@@ -197,7 +224,7 @@ class _InitialGrid:
             return False
         log(work.comm, "the basis misses the cost of the paths by %.2g, and is refined", mismatch)
         self._may_refine = False
-        work.state.basis_tolerance = work.reduced.tolerance = work.reduced.tolerance / 10
+        work.state.basis_tolerance = work.reduced.tolerance = work.reduced.tolerance / tuning.BASIS_REFINEMENT
         work.reduced.renew(snapshots)
         return True
 
@@ -221,7 +248,9 @@ class _InitialGrid:
         log(work.comm, "the reduced model misses the limits by %.2g of their tolerance", error)
         if error <= tuning.LIMIT_ERROR:
             return has_new_rows and is_last
-        reduced.tolerance *= np.clip((tuning.LIMIT_ERROR / error) ** 2, 0.01, 0.25)
+        reduced.tolerance *= np.clip(
+            (tuning.LIMIT_ERROR / error) ** 2, _STRONGEST_REFINEMENT, _WEAKEST_REFINEMENT
+        )
         work.state.basis_tolerance = reduced.tolerance
         reduced.renew(snapshots)
         return True
@@ -254,12 +283,14 @@ class _InitialGrid:
 
 def _last_contact(integrator: Integrator, optima: list[Optimum], horizon: Horizon) -> int:
     """A step well after the last at which a path newly comes near a limit. A path's end is left out."""
+    if not integrator.limits:
+        return 0
     last = -1
-    for optimum in optima if integrator.limits else ():
-        steps = len(optimum.path.u) if integrator.end else 3 * len(optimum.path.u) // 4
+    for optimum in optima:
+        steps = len(optimum.path.u) if integrator.end else int(tuning.TRUSTED_SHARE * len(optimum.path.u))
         if horizon.kind is HorizonKind.PERIODIC:  # later periods bring nothing new
             steps = min(steps, horizon.period_steps)
-        is_near = overshoots(integrator, optimum.path)[:steps] > -2
+        is_near = overshoots(integrator, optimum.path)[:steps] > -_CONTACT_DISTANCE
         arrivals = np.diff(is_near.astype(int), axis=0, prepend=0) > 0
         last = max(last, int(np.flatnonzero(arrivals.any(axis=1)).max(initial=-1)))
     return 0 if last < 0 else last + last // 2 + tuning.FIRST_LENGTH // 2
@@ -276,9 +307,12 @@ def _has_lost_optimum(work: Workspace, earlier: Solution, new: Solution) -> bool
 
 
 def _law(solution: Solution, optima: list[Optimum], steps: int, period: int) -> Feedback:
-    """From all nodes of the first ``steps``. With no radius, the gains are those that hold far from them."""
+    """The blend of all nodes of the paths' first ``steps``, as a guess for other paths.
+
+    Its radius is all but zero, so it uses the gains that hold far from the nodes.
+    """
     nodes = Nodes.joined([nodes_of(optimum, steps) for optimum in optima])
-    layout = solution.grid.layout._replace(cycle=period, radius=1e-300)
+    layout = solution.grid.layout._replace(cycle=period, radius=_NO_RADIUS)
     return Feedback(solution.basis, ReducedLaw(NodeGrid(nodes, layout, solution.grid.box)))
 
 
@@ -286,7 +320,7 @@ def _true_cause(work: Workspace, step: int) -> DolfhjbError:
     """A blow-up is the model's own only if the full model shows one."""
     full = work.full
     idle = idle_control(full.box)
-    length = 4 * max(step, tuning.FIRST_LENGTH)
+    length = _BLOW_UP_MARGIN * max(step, tuning.FIRST_LENGTH)
 
     def outcomes(mine: range) -> list[Outcome]:
         return [run.outcome for run in rollout(full, lambda k, runs, y, t: idle, work.starts[mine], length)]

@@ -20,9 +20,19 @@ from dolfhjb.hjb.quadratic.path_lengths import (
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.quadratic.workspace import Workspace
 
+# Where the horizon says how long paths must become, each attempt makes them so many times longer.
+_GROWTH_TO_HORIZON = 4
+# Paths may always look so many periods ahead, so that each quarter of a run holds two.
+_LEAST_PERIODS = 8
+
 
 class LengthSearch:
-    """For the paths ``optima`` of one length, and the ``solution`` that they give. Collective."""
+    """Judges the paths ``optima`` of one length, which give ``solution``. Collective.
+
+    A path stands for an endless one if its cost settles within a span, and if its end is too far off to
+    change the nodes on that span. The discount may show the latter. Otherwise shorter paths must give the
+    same nodes.
+    """
 
     def __init__(
         self, work: Workspace, paths: NominalPaths, solution: Solution, optima: list[Optimum]
@@ -90,13 +100,14 @@ class LengthSearch:
         horizon = self._work.horizon
         length = self._length
         if horizon.is_finite:
-            return min(4 * length, self._needed)
+            return min(_GROWTH_TO_HORIZON * length, self._needed)
         span = 0 if horizon.repeats else self._needed
         if length <= span:
-            return min(4 * length, span + max(tuning.FIRST_LENGTH, span // 2))
+            return min(_GROWTH_TO_HORIZON * length, span + max(tuning.FIRST_LENGTH, span // 2))
         ahead = length - span
+        # The next paths would be twice as long.
         is_too_large = 2 * len(self._optima) * self._optima[0].models.hessian.nbytes > tuning.MAX_NODE_BYTES
-        is_short = ahead < max(tuning.PATIENT_LENGTH, 8 * horizon.period_steps)
+        is_short = ahead < max(tuning.PATIENT_LENGTH, _LEAST_PERIODS * horizon.period_steps)
         still_gains = ahead < tuning.MAX_LENGTH and still_falls(
             np.sum([one.path.step_costs for one in self._optima], axis=0)
         )

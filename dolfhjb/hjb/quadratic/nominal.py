@@ -18,6 +18,13 @@ from dolfhjb.hjb.quadratic.guesses import constant_runs, other_guesses
 from dolfhjb.hjb.quadratic.path_lengths import still_falls
 from dolfhjb.hjb.regulator import Regulator
 
+# The penalty is scaled anew once the paths' cost differs from its own by this factor.
+_RESCALING = 4
+# A higher price is kept only if it brings the breach below this share.
+_BREACH_GAIN = 0.95
+# To leave a saddle, the controls move this share of the way to a bound, in the first of so many parts.
+_NUDGE, _NUDGED_PARTS = 0.3, 10
+
 
 class ReducedBlowUp(Exception):
     """The reduced model blows up near this step, under the best controls found. The full one may not."""
@@ -27,7 +34,7 @@ class ReducedBlowUp(Exception):
 
 
 class NominalPaths:
-    """All its methods are collective."""
+    """Optimises one path from each of ``starts``, split over the ranks. All its methods are collective."""
 
     def __init__(self, reduced: ReducedModel, comm: Comm, starts: Array) -> None:
         self._reduced = reduced
@@ -36,9 +43,17 @@ class NominalPaths:
         self._starts = reduced.basis.coordinates(starts)
 
     def optimal(self, length: int, laws: list[StateFeedback], known: int) -> list[Optimum]:
-        """From the closed loops of the first of ``laws`` that does not blow up, or of no control.
+        """The optimal path from each start.
 
-        The paths are shorter than ``length`` if all do, but longer than ``known``.
+        Parameters
+        ----------
+        length : int
+            The steps of each path. The paths are shorter if all guesses from some start blow up.
+        laws : list of callable
+            The guess is the closed loop of the first that does not blow up. With none, the controls are idle.
+        known : int
+            Paths of so many steps are known not to blow up. ``ReducedBlowUp`` is raised if no longer ones
+            exist.
         """
         guesses = self._split(length, lambda mine: self._guesses(laws, self._starts[mine], length))
         if not all(guess.is_finite for guess in guesses):  # keep well away from the blow-up
@@ -63,13 +78,13 @@ class NominalPaths:
         for _ in range(tuning.PATIENCE):
             present = reduced.penalty
             cost = max(_spent(integrator, one) for one in optima) or present.cost
-            if not 0.25 < cost / present.cost < 4:
+            if not 1 / _RESCALING < cost / present.cost < _RESCALING:
                 optima = again(Penalty(cost, max(tuning.LIMIT_PRICE * cost, reduced.least_price)))
                 continue
             if not broken(optima):
                 break
             higher = again(present._replace(price=tuning.PRICE_TRIAL * present.price))
-            if broken(higher) > 0.95 * broken(optima):
+            if broken(higher) > _BREACH_GAIN * broken(optima):
                 reduced.charge(present)
                 break
             optima = higher
@@ -139,12 +154,13 @@ class NominalPaths:
     def _guesses(self, laws: list[StateFeedback], starts: Array, length: int) -> list[Run]:
         guesses = self._follow(laws[0] if laws else None, starts, length)
         for law in filter(None, [*laws[1:], self._reduced.regulator]):
-            if broken := [i for i, guess in enumerate(guesses) if not guess.is_finite]:
+            broken = [i for i, guess in enumerate(guesses) if not guess.is_finite]
+            if broken:
                 for i, other in zip(broken, self._follow(law, starts[broken], length), strict=True):
-                    guesses[i] = max(guesses[i], other, key=_merit)
+                    guesses[i] = max(guesses[i], other, key=_preference)
         for i, guess in enumerate(guesses):
             if not guess.is_finite:
-                guesses[i] = max(guess, *constant_runs(self._integrator, starts[i], length), key=_merit)
+                guesses[i] = max(guess, *constant_runs(self._integrator, starts[i], length), key=_preference)
         return [guess._replace(end=None) for guess in guesses]
 
     def _follow(self, law: StateFeedback | None, starts: Array, length: int) -> list[Run]:
@@ -159,7 +175,8 @@ class NominalPaths:
 
     def _best(self, guesses: list[Run]) -> list[Optimum | None]:
         """DDP finds a local optimum. Where there is a sign that it is a poor one, other guesses are tried."""
-        integrator, regulator = self._integrator, self._reduced.regulator
+        integrator = self._integrator
+        regulator = self._reduced.regulator
         optima = optimise(integrator, guesses)
         if integrator.is_linear_quadratic and all(one and one.converged for one in optima):
             return optima
@@ -174,12 +191,14 @@ class NominalPaths:
             return [(i, one.path) for i, one in enumerate(optima) if one and self._is_trapped(one.path)]
 
         if regulator:
-            rivals = self._follow(regulator, np.array([guess.y[0] for guess in guesses]), len(guesses[0].u))
+            of_regulator = self._follow(
+                regulator, np.array([guess.y[0] for guess in guesses]), len(guesses[0].u)
+            )
             suspects = dict(trapped())
             try_instead(
                 [
                     (i, path)
-                    for i, path in enumerate(rivals)
+                    for i, path in enumerate(of_regulator)
                     if i in suspects or _is_better(integrator.merit(path), optima[i])
                 ]
             )
@@ -190,12 +209,13 @@ class NominalPaths:
                 [(i, one.path._replace(end=None)) for i, one in zip(suspects, aimed, strict=True) if one]
             )
         saddles = [(i, one.path) for i, one in enumerate(optima) if one and one.saddle]
-        try_instead([(i, pushed) for i, path in saddles for pushed in self._pushed(path)])
+        try_instead([(i, nudged) for i, path in saddles for nudged in self._nudged(path)])
         return optima
 
     def _is_trapped(self, path: Run) -> bool:
-        """Whether the cost has stopped falling, although the origin is a cheaper state of rest."""
-        system, dt = self._integrator.system, self._integrator.dt
+        """Whether the cost has stopped falling, although the origin is a cheaper equilibrium."""
+        system = self._integrator.system
+        dt = self._integrator.dt
         if (
             len(path.u) < tuning.TRAPPED_AFTER
             or system.problem.time_dependent
@@ -208,15 +228,15 @@ class NominalPaths:
         parameters = slice(first, first + len(system.problem.parameters.names))
         z[0, parameters] = path.y[0, parameters]  # no control changes them
         origin = z, idle_control(self._integrator.box)[None], np.zeros(1)
-        at_rest = (np.abs(dt * system.force(*origin)) <= NEGLIGIBLE * system.scales.state).all()
+        is_equilibrium = (np.abs(dt * system.force(*origin)) <= NEGLIGIBLE * system.scales.state).all()
         excess = path.step_costs - dt * system.cost(*origin)[0]
-        return bool(at_rest and excess[len(excess) // 2] > tuning.AT_REST * excess.mean())
+        return bool(is_equilibrium and excess[len(excess) // 2] > tuning.AT_REST * excess.mean())
 
-    def _pushed(self, path: Run) -> list[Run]:
+    def _nudged(self, path: Run) -> list[Run]:
         """The path, with its controls moved towards either bound for a while."""
         box = bounded(self._integrator.box, self._integrator.system.scales.control)
         bounds = np.array([box.lower, box.upper])
-        shares = np.where(np.arange(len(path.u)) <= len(path.u) // 10, 0.3, 0.0)[:, None, None]
+        shares = np.where(np.arange(len(path.u)) <= len(path.u) // _NUDGED_PARTS, _NUDGE, 0.0)[:, None, None]
         controls = path.u[:, None]
         return self._integrator.run_affine(path.y[[0, 0]], controls + shares * (bounds - controls))
 
@@ -228,7 +248,7 @@ def _spent(integrator: Integrator, optimum: Optimum) -> float:
     return float(weights @ np.abs(step_costs) + abs(optimum.cost - weights @ step_costs))
 
 
-def _merit(guess: Run) -> tuple[int, float]:
+def _preference(guess: Run) -> tuple[int, float]:
     """A guess that lasts longer before it blows up is the better, and then a cheaper one."""
     return len(guess.u), -guess.cost
 
@@ -239,4 +259,7 @@ def _portable(optimum: Optimum | None) -> Optimum | None:
 
 
 def _is_better(cost: float, known: Optimum | None) -> bool:
-    return cost < (known.merit - tuning.NODE_SPACING * abs(known.merit) if known else np.inf)
+    """Whether the cost is lower than the known optimum's, by more than the nodes could tell apart."""
+    if known is None:
+        return cost < np.inf
+    return cost < known.merit - tuning.NODE_SPACING * abs(known.merit)

@@ -7,10 +7,20 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.ddp.descent import Optimum
+from dolfhjb.ddp.local_models import LocalModels
 from dolfhjb.discrete.rollout import Outcome, Run
 from dolfhjb.hjb import tuning
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.settling import cost_has_settled, motion
+
+# The spans that are tried, from the longest down, in sixteenths of a path. The first is its trusted part.
+_SPAN_SIXTEENTHS = (12, 10, 8, 7, 6, 5, 4)
+# Errors are averaged over one part in so many of a path, as a control may leave its bound a step later.
+_WINDOW_PARTS = 10
+# The slopes of two paths may differ so many times more than their values and curvatures.
+_SLOPE_SLACK = 4
+# A cost still falls if it drops below this share, from a quarter along a path to halfway.
+_FALLING = 0.8
 
 
 class PathLengths(NamedTuple):
@@ -31,9 +41,9 @@ def fading_steps(decay: float, tolerance: float) -> float:
 
 
 def patient_length(optima: list[Optimum]) -> float:
-    """The length from which a settled cost is enough. It is less where steps are dear."""
+    """The length from which a settled cost is enough. It is less where steps are expensive."""
     size = optima[0].path.y.shape[1]
-    return tuning.PATIENT_LENGTH * min(1.0, max(tuning.PATIENT_SIZE / size, 0.25))
+    return tuning.PATIENT_LENGTH * min(1.0, max(tuning.PATIENT_SIZE / size, tuning.LEAST_PATIENCE))
 
 
 def settling_span(
@@ -47,13 +57,13 @@ def settling_span(
     """The steps after which all paths' costs have settled, and the full model's runs find nothing new."""
     length = len(optima[0].path.u)
     span = None
-    for steps in (length * part // 16 for part in (12, 10, 8, 7, 6, 5, 4)):
+    for steps in (length * part // 16 for part in _SPAN_SIXTEENTHS):
         costs_settled = steps >= period and all(
             cost_has_settled(one.path.step_costs[:steps], full.decay, period, tolerance, floor)
             for one in optima
         )
         excused = length >= patient_length(optima) or full.decay**steps < math.sqrt(tolerance)
-        if costs_settled and (excused or all(_is_at_rest(full, run, steps, period) for run in runs)):
+        if costs_settled and (excused or all(_has_settled(full, run, steps, period) for run in runs)):
             span = steps
         elif steps <= length // 2:  # later steps may feel the end of the path
             break
@@ -67,18 +77,23 @@ def agreeing_steps(
 
     Only their ends differ, so what they disagree on before that step is the optimiser's noise.
     """
-    steps, spread = len(shorter[0].path.u), deviations.T @ deviations / len(deviations)
-    agree, window = np.ones(steps, bool), np.ones(1 + steps // 10)
+    steps = len(shorter[0].path.u)
+    spread = deviations.T @ deviations / len(deviations)
+    window = np.ones(1 + steps // _WINDOW_PARTS)
+    agree = np.ones(steps, bool)
     for one, other in zip(shorter, longer, strict=True):
-        short, long = one.models, type(other.models)(*(part[:steps] for part in other.models))
+        short = one.models
+        long = LocalModels(*(part[:steps] for part in other.models))
         apart = long.state - short.state
         moved = (short.hessian @ apart[:, :, None])[..., 0]
         value = np.abs(short.value + ((short.costate + moved / 2) * apart).sum(axis=1) - long.value)
         slope = np.sqrt((((short.costate + moved - long.costate) @ deviations.T) ** 2).mean(axis=1))
         curvatures = [np.tensordot(part.hessian, spread) / 2 for part in (short, long)]
-        error = np.maximum.reduce([with_value * value, slope / 4, np.abs(curvatures[0] - curvatures[1])])
+        error = np.maximum(slope / _SLOPE_SLACK, np.abs(curvatures[0] - curvatures[1]))
+        if with_value:
+            error = np.maximum(error, value)
         allowed = tolerance * (np.abs(long.value) + np.abs(curvatures[1]))
-        # The window evens out single steps at which a control leaves its bound.
+        # The cap keeps a single step from outweighing its window.
         agree &= np.convolve(np.minimum(error - allowed, 2 * allowed), window, "same") <= 0
     return int(np.flatnonzero(agree).max(initial=-1)) + 1
 
@@ -102,7 +117,7 @@ def values_alike(earlier: list[float], optima: list[Optimum], tolerance: float) 
 def still_falls(step_costs: Array) -> bool:
     """Whether the cost of a step is clearly lower halfway along a path than a quarter along."""
     eighths = _eighths(np.abs(step_costs))
-    return bool(eighths[4] < 0.8 * eighths[2])
+    return bool(eighths[4] < _FALLING * eighths[2])
 
 
 def outgrows(step_costs: Array, decay: float) -> bool:
@@ -117,7 +132,7 @@ def _eighths(values: Array) -> Array:
     return values.repeat(8).reshape(8, -1).mean(axis=1)
 
 
-def _is_at_rest(full: FullModel, run: Run, steps: int, period: int) -> bool:
+def _has_settled(full: FullModel, run: Run, steps: int, period: int) -> bool:
     if len(run.u) < steps or run.outcome is Outcome.STOPPED:
         return run.outcome is Outcome.STOPPED
     if steps < 2 * period:

@@ -27,11 +27,13 @@ from dolfhjb.runtime.surroundings import PredictedLimits, Tail
 _ROW_TIMES = np.linspace(0.0, 1.0, 5)
 # These bound the substeps of a step, and so the work of a call. discrete/stepping.py explains them.
 _HALVINGS = {"max_halvings": 4, "short_substeps": 16, "deepest_halving": 16}
+_NO_BOUND = 1e100  # far beyond any control, and yet its square is finite
+_OVERHEAD_SIZE = 4  # a step's fixed work is that of so many more coordinates
 
 
 def call_effort(steps: int, size: int) -> int:
     """The work of a call that predicts so many steps in so many coordinates. A unit takes about 5 ns."""
-    return steps * (size + 4) ** 3
+    return steps * (size + _OVERHEAD_SIZE) ** 3
 
 
 def can_predict(integrator: Integrator) -> bool:
@@ -45,9 +47,19 @@ def needs_foresight(integrator: Integrator) -> bool:
 
 
 class Predictions:
-    """Local. Once the discount has fallen below ``tolerance``, nothing is worth predicting.
+    """Makes laws of any prediction length on the nodes of ``solution``. Local.
 
-    ``limits`` are the names of the model's.
+    A law with N steps minimises the cost of those steps plus the nodes' value at their end, under the limits,
+    and gives the first control. That is model predictive control, with the value as its terminal cost.
+
+    Parameters
+    ----------
+    integrator : Integrator
+        The reduced model with which the laws predict.
+    tolerance : float
+        Once the discount factor has fallen below this, nothing is worth predicting.
+    limits : sequence of str
+        The names of the model's limits.
     """
 
     def __init__(
@@ -65,7 +77,9 @@ class Predictions:
         if not can_predict(self._integrator):
             return []
         size = self._solution.grid.size
-        tried = tuning.PREDICTION_STEPS + (tuning.BRAKING_STEPS if self._integrator.has_rows else ())
+        tried = list(tuning.PREDICTION_STEPS)
+        if self._integrator.has_rows:
+            tried += tuning.BRAKING_STEPS
         lengths = [one for one in tried if call_effort(one, size) <= tuning.CALL_EFFORT]
         if self._is_needed:
             lengths.append(tried[0])
@@ -83,7 +97,9 @@ class Predictions:
         grid = self._solution.grid
         if not (steps and can_predict(self._integrator)):
             return self._blend
-        if 0 < self._linear_steps <= steps <= MOST_PLANNED // len(grid.box) and (free := self._free_optimum):
+        is_linear = 0 < self._linear_steps <= steps <= MOST_PLANNED // len(grid.box)
+        free = self._free_optimum if is_linear else None
+        if free is not None:
             controls = free.control[np.minimum(np.arange(steps), len(free.control) - 1)]
             return LinearPrediction(grid, free._replace(control=controls), self._integrator.decay)
         return Prediction(grid, self._model, steps)
@@ -188,7 +204,7 @@ class Predictions:
         integrator = self._integrator
         solution = self._solution
         unbounded = copy.copy(integrator)
-        wide = np.full(len(integrator.box), 1e100)
+        wide = np.full(len(integrator.box), _NO_BOUND)
         unbounded.box = Box(-wide, wide)
         law = feedback_law(lambda z, t: self._blend.controls(z, t)[0])
         guess = rollout(

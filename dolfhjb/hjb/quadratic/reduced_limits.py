@@ -17,6 +17,8 @@ from dolfhjb.reduction.limit_projection import LimitProjection
 _CHECKED_STEPS = 24  # of each run
 _SAMPLES_AT_ONCE = 50
 _VALUES_AT_ONCE = 10_000_000
+# The further a point is from its limit, the less an error matters. One part in so many of that is excused.
+_EXCUSED_PARTS = 4
 
 
 class ReducedLimits:
@@ -84,8 +86,8 @@ class ReducedLimits:
                 forecasts = rollout(reduced, law, z, ahead, firsts=run.first + firsts)
             for end, forecast in zip(ends, forecasts, strict=True):
                 found = overshoots(reduced, forecast)[-1] if forecast.is_finite else np.inf
-                # The further a point is from its limit, the less an error there matters.
-                errors.append(float((np.abs(found - true[end]) - np.abs(true[end]) / 4).max()))
+                excused = np.abs(true[end]) / _EXCUSED_PARTS
+                errors.append(float((np.abs(found - true[end]) - excused).max()))
         return full.plant.comm.bcast(max(errors))
 
 

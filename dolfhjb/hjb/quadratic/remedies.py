@@ -17,11 +17,32 @@ from dolfhjb.reduction.basis import WHOLE
 from dolfhjb.verification.criteria import GIVEN_GAP, MISMATCH
 from dolfhjb.verification.verdict import Behaviour
 
+# A basis is refined again only if the last refinement has divided the excess over the aim by this.
+_REFINEMENT_GAIN = 1.5
+# The reduced model's gap excuses this multiple of itself on the full model, as the two searches differ.
+_EXCUSED_GAP = 2
+
 
 def improve(work: Workspace, verdict: Verdict, is_inherited: bool) -> bool:
     """Apply the first remedy that fits, and return whether there was one. Collective.
 
-    ``is_inherited`` tells that the nodes come from an earlier solve.
+    The remedies are tried in this order.
+
+    1. Make new nodes, if those of an earlier solve fail from a given start.
+    2. Add rows of the limits, where one was broken at a place that the reduced model does not watch.
+    3. Lengthen the optimal paths, if a given start fails only after their end.
+    4. Lengthen the prediction, if that would correct the value.
+    5. Refine or replace the basis, if the full model shows an error that the reduced model does not.
+    6. Lengthen the prediction or add nodes, if the reduced model shows the error too.
+
+    Parameters
+    ----------
+    work : Workspace
+        Its solution and its state are changed in place.
+    verdict : Verdict
+        On its present law.
+    is_inherited : bool
+        Whether the nodes come from an earlier solve.
     """
     given = verdict.measurements[: len(work.starts)]
     fails_given = any(
@@ -88,7 +109,7 @@ def _lengthen_paths(work: Workspace, verdict: Verdict) -> bool:
 def _keeps_basis(work: Workspace, verdict: Verdict) -> bool:
     """A new basis would throw away many rounds' nodes, for a value that is within its bound."""
     has_small_gaps = (work.state.full_gap or 0.0) <= tuning.WORST_GAP_AIMED_AT * work.tolerance
-    return work.state.failed_rounds > tuning.DEAR_ROUNDS and verdict.report.passed and has_small_gaps
+    return work.state.failed_rounds > tuning.EXPENSIVE_ROUNDS and verdict.report.passed and has_small_gaps
 
 
 def _reduction_is_to_blame(work: Workspace, verdict: Verdict, reduced_gaps: Array) -> bool:
@@ -97,9 +118,12 @@ def _reduction_is_to_blame(work: Workspace, verdict: Verdict, reduced_gaps: Arra
     if max(one.mismatch for one in verdict.measurements[: len(work.starts)]) > allowed:
         return True
     # The reduced model has not run with a preview, so nothing there excuses those runs.
-    reduced_gaps = np.append(reduced_gaps, np.full(len(verdict.previewed), allowed / 4))
+    # Their stand-in makes the bound below equal to the aim itself.
+    stand_in = allowed / 2 / _EXCUSED_GAP
+    reduced_gaps = np.append(reduced_gaps, np.full(len(verdict.previewed), stand_in))
     return any(
-        one.behaviour is Behaviour.GROWING or loss(one, work.tolerance) > allowed / 2 + 2 * reduced_gap
+        one.behaviour is Behaviour.GROWING
+        or loss(one, work.tolerance) > allowed / 2 + _EXCUSED_GAP * reduced_gap
         for one, reduced_gap in zip(verdict.measurements + verdict.previewed, reduced_gaps, strict=True)
         if math.isfinite(reduced_gap)
     )
@@ -110,9 +134,9 @@ def _change_basis(work: Workspace, verdict: Verdict) -> bool:
     state = work.state
     before = state.least_full_excess
     state.least_full_excess = min(verdict.excess, before or math.inf)
-    if before is None or verdict.excess < before / 1.5:
+    if before is None or verdict.excess < before / _REFINEMENT_GAIN:
         log(work.comm, "the basis is to blame, and is refined")
-        state.basis_tolerance /= 10
+        state.basis_tolerance /= tuning.BASIS_REFINEMENT
         work.reduced.tolerance = state.basis_tolerance
         work.reduced.allow_more()
         work.reduced.renew([one.snapshots for one in verdict.measurements + verdict.previewed])

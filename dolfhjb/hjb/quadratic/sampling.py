@@ -13,12 +13,38 @@ from dolfhjb.reduction.basis import WHOLE, Basis
 from dolfhjb.reduction.reducer import NEVER_REDUCED
 from dolfhjb.runtime.nodes import Layout
 
-_PRINTED_ENTRIES = 6
-_NUDGE = 1e-3  # of a control's size
+_PRINTED_ENTRIES = 6  # a longer state is described without its entries
+_NUDGE = 1e-3  # of a control's size: small enough for the response to be linear
+_RESPONSE_STEPS = 4  # a control reaches some entries only through others, which takes a few steps
+_RANGED_ANCHORS = 64  # about so many are lifted to the full model, to see how far each entry ranges
+
+# The kinds of fresh states, and the cycles in which they are drawn. A single start has no distribution.
+_PERTURBED, _ALIKE, _DISTURBED, _MEAN = range(4)
+_KINDS_FOR_ONE = (_PERTURBED, _DISTURBED, _PERTURBED, _MEAN)
+_KINDS_FOR_FEW = (_PERTURBED, _DISTURBED, _ALIKE, _MEAN)
+_KINDS_FOR_MANY = (_ALIKE, _DISTURBED, _ALIKE, _PERTURBED, _ALIKE, _MEAN, _ALIKE, _ALIKE)
+_MANY_STARTS = 8
+# A mean is scaled towards the origin by a factor from this range, cut off at one. So half stay as they are.
+_LEAST_SCALING, _MOST_SCALING = 0.3, 1.7
+_MOST_NEIGHBOURS = 3  # the other starts in a mean
+# Scaled parameters are drawn from this wider range and then clipped, so that the ends of theirs occur too.
+_PARAMETER_REACH = 1.1
+_LEAST_PERTURBATION = 0.2  # of the largest one: a smaller one would try nothing new
+_LEAST_RANDOM_STARTS = 5  # fewer distinct entries do not tell a random sample from a lattice
 
 
 class Region(NamedTuple):
-    """States on the nominal trajectories, their steps, their diameter in the scales, and a typical value."""
+    """The part of the state space that the optimal paths from the starts cover.
+
+    Attributes
+    ----------
+    anchors, steps : array
+        Some reduced states on those paths, and the step of each.
+    extent : float
+        Their diameter, in units of the model's scales.
+    value : float
+        The size of a typical run's cost, which is the solver's unit of cost.
+    """
 
     anchors: Array
     steps: Array
@@ -53,7 +79,10 @@ class ValidationStates(NamedTuple):
 
 
 class Sampler:
-    """Every choice is free of the basis and of the user's units, so neither can change the states."""
+    """Draws the fresh states for a ``region``, and describes them in messages. Local.
+
+    No choice depends on the basis or on the user's units, so neither can change the states.
+    """
 
     def __init__(
         self,
@@ -64,8 +93,11 @@ class Sampler:
         layout: Layout,
         starts: Array,
     ) -> None:
-        self._basis, self._region, self._starts = basis, region, starts
-        self._z, self._responses = basis.coordinates(starts), actuator_responses(integrator)
+        self._basis = basis
+        self._region = region
+        self._starts = starts
+        self._z = basis.coordinates(starts)
+        self._responses = actuator_responses(integrator)
         self._parameters = integrator.problem.parameters
         self._dt = integrator.dt
         self.has_limits = integrator.limits is not None
@@ -110,8 +142,10 @@ class Sampler:
         return self._region.value * np.where(states.disturbed, 1.0, tuning.AT_REST)
 
     def given(self) -> ValidationStates:
-        mixes, zeros = np.eye(len(self._z), sum(self._z.shape)), np.zeros(len(self._z), int)
-        return ValidationStates(mixes, mixes, zeros, zeros > 0)
+        """The starts themselves."""
+        count, size = self._z.shape
+        mixes = np.eye(count, count + size)
+        return ValidationStates(mixes, mixes, np.zeros(count, int), np.zeros(count, bool))
 
     def nearest(self, y: Array, firsts: Array, disturbed: Array) -> ValidationStates:
         """The projections of these full states on the basis. Each is its own home."""
@@ -124,27 +158,41 @@ class Sampler:
         The more starts there are, the better they say which states to expect, and the more are like them.
         """
         n = len(self._z)
-        kinds = np.resize(
-            [0, 2, 0, 3] if n == 1 else [0, 2, 1, 3] if n < 8 else [1, 2, 1, 0, 1, 3, 1, 1], count
-        )
-        perturbed, alike, disturbed, means = (kinds == kind for kind in range(4))
-        mixes, homes, firsts, _ = states = self.given().take(random.integers(n, size=count))
+        kinds = np.resize(_cycle_of_kinds(n), count)
+        alike = kinds == _ALIKE
+        means = kinds == _MEAN
+        disturbed = kinds == _DISTURBED
+        moved = disturbed | (kinds == _PERTURBED)
+        # Each begins as a random start, and its arrays are then changed in place.
+        states = self.given().take(random.integers(n, size=count))
+        mixes, homes, firsts, _ = states
         if alike.any():
             mixes[alike] = self._like_the_starts(alike.sum(), random)
-        # Half of the means lie part of the way to the origin.
-        shares = np.minimum(1.0, random.uniform(0.3, 1.7 if n > 1 else 1.0, (means.sum(), 1)))
+
+        most = (
+            _MOST_SCALING if n > 1 else 1.0
+        )  # the mean of a single start is nothing new unless it is scaled
+        shares = np.minimum(1.0, random.uniform(_LEAST_SCALING, most, (means.sum(), 1)))
         mixes[means, :n] = shares * self._means_around(homes[means].argmax(axis=1), random)
+
         anchors = random.integers(len(self._region.steps), size=disturbed.sum())
         mixes[disturbed] = homes[disturbed] = np.pad(self._region.anchors[anchors], ((0, 0), (n, 0)))
-        firsts[disturbed], moved = self._region.steps[anchors], perturbed | disturbed
+        firsts[disturbed] = self._region.steps[anchors]
+
         mixes[moved, n:] += self._perturbations(self.coordinates(states.take(moved)), random)
-        if fixed := len(self._parameters):  # anywhere in their ranges: for a disturbed run, a new set point
-            now = self._basis.origin[-fixed:] + self.coordinates(states) @ self._basis.vectors[:, -fixed:]
-            wanted = random.uniform(-1.1, 1.1, now.shape).clip(-1, 1)
-            if last := len(self._parameters.first_control):
-                wanted[:, -last:] = self._system.problem.controls.clip(now[:, -last:])
-            mixes[:, n:] += (wanted - now) @ self._basis.duals[:, -fixed:].T
+        if len(self._parameters):
+            mixes[:, n:] += self._parameter_changes(states, random)
         return self._inside_domain(states._replace(disturbed=disturbed))
+
+    def _parameter_changes(self, states: ValidationStates, random: np.random.Generator) -> Array:
+        """Offsets that put the parameters anywhere in their ranges, as a new set point would."""
+        tail = len(self._parameters)
+        now = self._basis.origin[-tail:] + self.coordinates(states) @ self._basis.vectors[:, -tail:]
+        wanted = random.uniform(-_PARAMETER_REACH, _PARAMETER_REACH, now.shape).clip(-1, 1)
+        remembered = len(self._parameters.first_control)
+        if remembered:  # the last control is not drawn, and only kept within the box
+            wanted[:, -remembered:] = self._system.problem.controls.clip(now[:, -remembered:])
+        return (wanted - now) @ self._basis.duals[:, -tail:].T
 
     def _inside_domain(self, states: ValidationStates) -> ValidationStates:
         """A state at which the model is not defined, such as a level below zero, is mirrored in its home.
@@ -154,7 +202,7 @@ class Sampler:
         """
         if self._positive.any():
             y = self._basis.states(self.coordinates(states))
-            lifts = -2 * np.minimum(y, 0.0) * self._positive
+            lifts = np.where(self._positive, -2 * np.minimum(y, 0.0), 0.0)
             states = states._replace(
                 mixes=states.mixes + np.pad(lifts @ self._basis.duals.T, ((0, 0), (len(self._z), 0)))
             )
@@ -168,11 +216,11 @@ class Sampler:
         return states
 
     def deviations(self) -> Array:
-        """Typical departures from a nominal trajectory: to its other states, and where the controls push."""
+        """Typical departures from a nominal trajectory: to its other states, and where the controls lead."""
         anchors = self._region.anchors
-        pushes = tuning.LARGEST_PERTURBATION * self._unit(self._responses)
+        responses = tuning.LARGEST_PERTURBATION * self._unit(self._responses)
         return np.vstack(
-            [anchors - anchors.mean(axis=0), pushes.repeat(1 + len(anchors) // len(pushes), axis=0)]
+            [anchors - anchors.mean(axis=0), responses.repeat(1 + len(anchors) // len(responses), axis=0)]
         )
 
     def _like_the_starts(self, count: int, random: np.random.Generator) -> Array:
@@ -180,27 +228,32 @@ class Sampler:
 
         The entries of a field are far from independent, so a box would hold only rough states.
         """
-        n, starts = len(self._z), self._starts
+        n = len(self._z)
+        starts = self._starts
         if starts.shape[1] <= NEVER_REDUCED:
             # The bounding box of n random states falls short by 1 / (n - 1) a side, unlike a lattice's.
-            is_random = np.array([len(np.unique(entries)) == n > 4 for entries in starts.T])
-            margin = is_random * np.ptp(starts, axis=0) / (n - 1)
-            low, high = starts.min(axis=0) - margin, starts.max(axis=0) + margin
-            return np.pad(
-                self._basis.coordinates(random.uniform(low, high, (count, len(low)))), ((0, 0), (n, 0))
+            is_random = np.array(
+                [len(np.unique(entries)) == n >= _LEAST_RANDOM_STARTS for entries in starts.T]
             )
+            margin = np.where(is_random, np.ptp(starts, axis=0) / (n - 1), 0.0)
+            low = starts.min(axis=0) - margin
+            high = starts.max(axis=0) + margin
+            drawn = random.uniform(low, high, (count, len(low)))
+            return np.pad(self._basis.coordinates(drawn), ((0, 0), (n, 0)))
+        # Weights with the variance 1 / (n - 1) give the sample covariance of the starts.
         shares = random.uniform(-1, 1, (count, n)) * np.sqrt(3 / (n - 1))
         return np.pad((1 - shares.sum(axis=1, keepdims=True)) / n + shares, ((0, 0), (0, self._basis.size)))
 
     def _means_around(self, homes: Array, random: np.random.Generator) -> Array:
         """For each home, the weights of that start and up to three others, near ones being the likelier."""
         points = self._z @ self._physical
-        distances = np.linalg.norm(points[homes, None] - points, axis=2) + 1e-6
+        distances = np.linalg.norm(points[homes, None] - points, axis=2) + NEGLIGIBLE
         # Sorting by these draws without replacement, at odds of distance ** -3.
         delays = random.exponential(size=distances.shape) * distances**3
         delays[np.arange(len(homes)), homes] = 0.0
-        chosen = delays.argsort(axis=1).argsort(axis=1) <= random.integers(1, 4, (len(homes), 1))
-        weights = chosen * random.exponential(size=distances.shape)
+        ranks = delays.argsort(axis=1).argsort(axis=1)
+        chosen = ranks <= random.integers(1, _MOST_NEIGHBOURS + 1, (len(homes), 1))
+        weights = np.where(chosen, random.exponential(size=distances.shape), 0.0)
         return weights / weights.sum(axis=1, keepdims=True)
 
     def _perturbations(self, z: Array, random: np.random.Generator) -> Array:
@@ -209,7 +262,8 @@ class Sampler:
         shares = random.standard_normal((len(z), 2 + len(self._responses))) ** 3  # cubed, so that one leads
         mixes = shares[:, :1] * self._unit(z) + shares[:, 1:2] * self._unit(visited[0] - visited[1])
         mixes += shares[:, 2:] @ self._unit(self._responses) / np.sqrt(len(self._responses))
-        return tuning.LARGEST_PERTURBATION * random.uniform(0.2, 1.0, (len(z), 1)) * self._unit(mixes)
+        sizes = random.uniform(_LEAST_PERTURBATION, 1.0, (len(z), 1))
+        return tuning.LARGEST_PERTURBATION * sizes * self._unit(mixes)
 
     def _unit(self, directions: Array) -> Array:
         """As long as the region is wide, in the model's scales or in cost.
@@ -219,7 +273,13 @@ class Sampler:
         lengths = np.max(
             [np.linalg.norm(directions @ metric, axis=1, keepdims=True) for metric in self._metrics], axis=0
         )
-        return directions / np.where(lengths > 1e-6, lengths, np.inf)
+        return directions / np.where(lengths > NEGLIGIBLE, lengths, np.inf)
+
+
+def _cycle_of_kinds(starts: int) -> tuple[int, ...]:
+    if starts == 1:
+        return _KINDS_FOR_ONE
+    return _KINDS_FOR_FEW if starts < _MANY_STARTS else _KINDS_FOR_MANY
 
 
 def positive_entries(integrator: Integrator, basis: Basis, region: Region) -> Array:
@@ -246,7 +306,7 @@ def physical_metric(basis: Basis, scales: Scales, anchors: Array) -> Array:
 
     A scale is measured at the starts. It is raised where the ``anchors`` show that an entry ranges further.
     """
-    ranges = np.ptp(anchors[:: 1 + len(anchors) // 64] @ basis.vectors, axis=0)
+    ranges = np.ptp(anchors[:: 1 + len(anchors) // _RANGED_ANCHORS] @ basis.vectors, axis=0)
     for field in scales.fields or ():
         ranges[field] = ranges[field].max()
     vectors = basis.vectors / np.maximum(scales.state, ranges)
@@ -262,13 +322,16 @@ def diameter(points: Array) -> float:
 
 def actuator_responses(integrator: Integrator) -> Array:
     """How far each control, over its whole range, moves the linearised system in one step and in four."""
-    system, box = integrator.system, bounded(integrator.box, integrator.system.scales.control)
+    system = integrator.system
+    box = bounded(integrator.box, system.scales.control)
     y, u, t = system.reference
     nudge = _NUDGE * system.scales.control
     nudge = np.where(u[0] + nudge > box.upper, -nudge, nudge)
     controls = u + np.vstack([0 * nudge, np.diag(nudge)])
-    y, t, ends = y.repeat(len(controls), axis=0), t.repeat(len(controls)), []
-    for k in range(4):
+    y = y.repeat(len(controls), axis=0)
+    t = t.repeat(len(controls))
+    ends = []
+    for k in range(_RESPONSE_STEPS):
         y = integrator.stepper.step(y, controls, t + k * integrator.dt, integrator.dt).end
         if integrator.around.memory:
             integrator.around.memory.write(y, controls)

@@ -20,10 +20,28 @@ from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import Layout, NodeGrid, Nodes
 
 _ANCHORS_PER_PATH = 16
+# Of the squared radius, which is a cost. It stands in for the typical cost where the starts cost nothing.
+_LEAST_TYPICAL_COST = 1e-2
+# Of the mean eigenvalue. It is added to each, so that a direction without cost still has a length.
+_METRIC_SHIFT = 1e-3
 
 
 class Solution(NamedTuple):
-    """The feedback needs the first two, and further rounds the rest."""
+    """All that a solve has found. A controller needs the first two fields, and further rounds the rest.
+
+    Attributes
+    ----------
+    basis : Basis
+        Takes states to reduced coordinates and back.
+    law : ReducedLaw
+        The nodes, and any prediction.
+    samples : Points
+        Typical points in those coordinates, at which the nonlinear terms are fitted.
+    region : Region
+        Where the optimal paths from the starts run, and so where fresh states are drawn.
+    lengths : PathLengths
+        How long optimal paths must be.
+    """
 
     basis: Basis
     law: ReducedLaw
@@ -44,14 +62,18 @@ def initial_solution(
     reduced: ReducedModel, scales: Scales, optima: list[Optimum], lengths: PathLengths, horizon: Horizon
 ) -> Solution:
     """The grid of the paths' nodes, and the region that they cover. Local."""
-    integrator, metric = reduced.integrator, _metric(optima)
+    integrator = reduced.integrator
+    metric = _metric(optima)
+    # The anchors lie closer together early on, where the state moves fastest.
     steps = np.unique((np.linspace(0, 1, _ANCHORS_PER_PATH) ** 2 * (lengths.span - 1)).astype(int))
     anchors = covered = np.vstack([optimum.path.y[steps] for optimum in optima])
     physical = physical_metric(reduced.basis, scales, anchors)
     if diameter(anchors @ physical) <= NEGLIGIBLE:  # the starts are at rest, so see where the controls lead
         covered = np.vstack([anchors[0], anchors[0] + actuator_responses(integrator)])
-    extent, radius = diameter(covered @ physical) or 1.0, diameter(covered @ metric) / 2 or 1.0
-    typical = max(float(np.median([abs(optimum.cost) for optimum in optima])), 1e-2 * radius**2)
+    extent = diameter(covered @ physical) or 1.0
+    radius = diameter(covered @ metric) / 2 or 1.0
+    median_cost = float(np.median([abs(optimum.cost) for optimum in optima]))
+    typical = max(median_cost, _LEAST_TYPICAL_COST * radius**2)
     layout = Layout(integrator.dt, horizon.period_steps, metric, radius)
     kept = lengths.span if horizon.repeats else None
     # With rows, the value is quadratic only in small pieces. So a prediction from a start needs its own path.
@@ -71,7 +93,8 @@ def initial_solution(
 def _metric(optima: list[Optimum]) -> Array:
     """Weighs each direction by what it costs, and puts first the one along which the nodes spread most."""
     eigenvalues, vectors = np.linalg.eigh(np.mean([one.gauss_newton_hessian for one in optima], axis=0))
-    metric = vectors * np.sqrt(np.abs(eigenvalues) + (1e-3 * np.abs(eigenvalues).mean() or 1.0))
+    shift = _METRIC_SHIFT * np.abs(eigenvalues).mean() or 1.0
+    metric = vectors * np.sqrt(np.abs(eigenvalues) + shift)
     keys = np.vstack([optimum.models.state for optimum in optima]) @ metric
     keys -= keys.mean(axis=0)
     return np.ascontiguousarray(metric @ np.linalg.eigh(keys.T @ keys)[1][:, ::-1])

@@ -1,4 +1,7 @@
-"""The default method, a greedy loop: measure the law, stop if it passes, else mend what is to blame."""
+"""The default method's greedy loop: measure the law, stop if it meets the aim, else mend what is to blame.
+
+The package's docstring lists the stages, and explains the terms.
+"""
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
@@ -29,6 +32,11 @@ from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.verification.criteria import RESOLVED, unmeasured_report
 from dolfhjb.verification.report import Report, Result
 
+# The memory check precedes the basis. It assumes so many coordinates and controls at most,
+_USUAL_BASIS, _USUAL_CONTROLS = 20, 3
+# and eight copies in float64 of each step's Hessian.
+_BYTES_PER_ENTRY = 8 * 8
+
 
 class Exit(Enum):
     """Why the loop ended."""
@@ -43,7 +51,7 @@ class Exit(Enum):
 
 
 class Candidate(NamedTuple):
-    """A law, with all that was known of it."""
+    """A law, with the solver's state and the report at the time of its verdict."""
 
     solution: Solution
     state: SolverState
@@ -51,14 +59,24 @@ class Candidate(NamedTuple):
 
 
 class QuadraticSolver:
-    """Between rounds, all its state is in its result. So it can go on from one that was saved. Collective.
+    """Build a first grid, and then alternate rounds on the reduced model with verdicts on the full one.
+
+    The aim is stricter than the verdict, so the loop may go on after a law has passed. The last law that
+    passed is kept, and is returned if a later one fails or the time runs out. Between rounds, all that the
+    solver knows is in its ``result``, so it can go on from a saved one. Collective.
 
     Parameters
     ----------
+    request : SolveRequest
+        The checked model, with its starts and its horizon.
+    method : QuadraticShepard
+        The user's options.
     earlier : Solution, optional
-        A law to build on.
+        A law to build on, from a checkpoint or for ``refine``.
     state : SolverState, optional
-        What was known of it, if it was made for the same starts.
+        What was known of that law, if it was made for the same starts.
+    deadline : Deadline
+        Once there is a law to return, it may raise ``TimeIsUp`` from within any loop.
     """
 
     def __init__(
@@ -69,14 +87,17 @@ class QuadraticSolver:
         state: SolverState | None = None,
         deadline: Deadline = NEVER,
     ) -> None:
-        _require_room(request)
+        _require_size_fits(request)
         self.work = Workspace(request, method, state, deadline)
         self._earlier = earlier
+        #: The last law that passed its verdict, and the one that the loop ended with.
         self._passed: Candidate | None = None
         self._final: Candidate | None = None
+        #: For the message at a time limit.
         self._last_failure = ""
 
     def solve(self, after_round: Callable[[], None]) -> None:
+        """Work until an ``Exit`` is reached, and log which. ``after_round`` may save the ``result``."""
         work = self.work
         log(work.comm, "budget: %s", work.budget)
         try:
@@ -123,6 +144,7 @@ class QuadraticSolver:
         )
 
     def _loop(self, after_round: Callable[[], None]) -> Exit:
+        """Grow the grid, get a verdict and apply one remedy, until there is a reason to stop."""
         work = self.work
         trials = FullTrials(work)
         # A saved law gets a new verdict even if it had passed, since its model may have changed.
@@ -131,14 +153,14 @@ class QuadraticSolver:
             if not (is_inherited and is_ready_for_verdict(work)):
                 grow_grid(work, trials, after_round)
             verdict = trials.verdict()
-            candidate = Candidate(
-                work.solution, replace(work.state, is_finished=verdict.report.passed), verdict.report
-            )
+            state = replace(work.state, is_finished=verdict.report.passed)
+            candidate = Candidate(work.solution, state, verdict.report)
             if verdict.report.passed:
                 self._passed = candidate
             else:
                 self._last_failure = f" An earlier verdict had found this. {verdict.report.failure_reason}"
-            if reason := self._reason_to_stop(verdict):
+            reason = self._reason_to_stop(verdict)
+            if reason is not None:
                 break
             work.state.is_finished = False
             if not improve(work, verdict, is_inherited):
@@ -155,6 +177,7 @@ class QuadraticSolver:
             return Exit.UNRESOLVED
         if verdict.is_off_grid:
             return Exit.OFF_GRID
+        # Only an inherited law can be finished already. If it passes again, it is left as it is.
         if verdict.excess <= 1 or (verdict.report.passed and work.state.is_finished):
             return Exit.AIM_MET
         if not work.solution.lengths.settled:
@@ -164,13 +187,14 @@ class QuadraticSolver:
         return None
 
     def _unverified(self, advice: str) -> Candidate:
+        """The present law, with a report in which the full model's criteria are not measured."""
         work = self.work
         report = unmeasured_report(work.state.screening(), work.tolerance, advice, work.limit_names)
         return Candidate(work.solution, work.state, report)
 
 
 def _require_prediction(work: Workspace) -> None:
-    """Collective."""
+    """Refuse a delay or a preview, if the law will not be able to predict. Collective."""
     integrator = work.reduced.integrator
     with shared_errors(work.comm):
         if needs_foresight(integrator) and work.method.prediction_steps == 0:
@@ -179,15 +203,16 @@ def _require_prediction(work: Workspace) -> None:
             raise InputError(
                 "A delay or a preview needs a law that predicts, but this model's code cannot be traced. "
                 "Write it in NumPy's functions on whole arrays, without branches or compiled code. The "
-                "logger "
-                '"dolfhjb" names the cause, at the level INFO.'
+                'logger "dolfhjb" names the cause, at the level INFO.'
             )
 
 
 def _warn_of_rest_on_limits(work: Workspace, verdict: Verdict) -> None:
-    """Collective."""
+    """Warn of each limit on which a closed loop from a given start ends, and which it holds. Collective."""
+    if not work.horizon.repeats:
+        return
     given = [one.overshoot for one in verdict.measurements[: len(work.starts)] if len(one.overshoot.rests_on)]
-    for number, name in enumerate(work.limit_names if work.horizon.repeats else ()):
+    for number, name in enumerate(work.limit_names):
         if any(one.rests_on[number] and one.excesses[number] <= one.tolerances[number] for one in given):
             message = (
                 f"The closed loop comes to rest on the limit {name}, so the cost's target lies on it or "
@@ -196,13 +221,14 @@ def _warn_of_rest_on_limits(work: Workspace, verdict: Verdict) -> None:
             warn_once(work.comm, message, LimitWarning)
 
 
-def _require_room(request: SolveRequest) -> None:
+def _require_size_fits(request: SolveRequest) -> None:
     steps = max(request.horizon.steps, request.horizon.period_steps)
     if steps > tuning.MAX_LENGTH:
         raise TooLargeError(
             f"The horizon or period holds {steps} steps of dt, and may hold {tuning.MAX_LENGTH}. "
             "Raise dt or shorten horizon. simulate() may still use a finer dt."
         )
-    with shared_errors(request.comm):  # a few copies of the Hessians on each path, in a usual basis
-        needed = 64 * len(request.starts) * steps * (min(request.plant.size, 20) + 3) ** 2
+    with shared_errors(request.comm):
+        order = min(request.plant.size, _USUAL_BASIS) + _USUAL_CONTROLS
+        needed = _BYTES_PER_ENTRY * len(request.starts) * steps * order**2
         require_memory(needed, "Solving for these starts", "Raise dt, shorten horizon, or give fewer starts.")

@@ -14,8 +14,13 @@ from dolfhjb.verification.criteria import FRESH_GAP, SHARE_BESIDE_JUMPS, Screeni
 
 @dataclass
 class SolverState:
-    """Files hold these fields. A figure is None until it has been measured for the present grid."""
+    """What has been measured of the present law, and the counters that tell when to give up.
 
+    Controller files hold these fields by name. A figure is None until it has been measured for the present
+    grid.
+    """
+
+    #: The squared share of a snapshot that the basis may miss.
     basis_tolerance: float
     #: Whether the initial grid is complete, and whether the basis has held runs from fresh states.
     has_initial_grid: bool = False
@@ -69,15 +74,19 @@ class SolverState:
         self.gap = self.worst_gap = self.least_gap = None
 
     def note_gaps(self, measured: ReducedGaps, screened: int, sampler: Sampler, tolerance: float) -> None:
-        """Take in a round. Those that show no progress have tried like laws, so their means are pooled."""
+        """Take in the gaps that a round has measured, after screening ``screened`` states.
+
+        Rounds that show no progress have tried much the same law. So their means are pooled, which lowers the
+        noise.
+        """
         is_solved = ~np.isnan(measured.gaps)
         total = measured.weights.sum()
         self.failed_probes = measured.failures
         self.diverged = int(np.isinf(measured.gaps).sum())
         self.share_unsolved = float(measured.weights[~is_solved].sum() / total)
-        self.unsolved_state = (
-            "" if is_solved.all() else sampler.describe(measured.states, int(is_solved.argmin()))
-        )
+        self.unsolved_state = ""
+        if not is_solved.all():
+            self.unsolved_state = sampler.describe(measured.states, int(is_solved.argmin()))
         share = float(measured.weights[measured.gaps > FRESH_GAP * tolerance].sum() / total)
         is_overshot = measured.is_overshot
         if sampler.has_limits:
@@ -86,7 +95,7 @@ class SolverState:
         typical = measured.typical_gap(tolerance)
         meets_aim = typical <= tuning.TYPICAL_GAP_AIMED_AT * tolerance and share <= SHARE_BESIDE_JUMPS
         meets_aim = meets_aim and not is_overshot.any()
-        if self.good_rounds and not meets_aim:  # they missed what this one found, so they are no standard
+        if self.good_rounds and not meets_aim:  # the earlier rounds missed what this one has found
             self.forget_gaps()
         self.good_rounds = self.good_rounds + 1 if meets_aim else 0
         self.screened = screened

@@ -31,10 +31,20 @@ class Workspace:
 
     Attributes
     ----------
-    starts : array
-        The states at that time.
+    starts : array of shape (n, d)
+        The states at that time. Without a delay they are the user's starts.
+    full : FullModel
+        The user's model, at the solver's time step.
+    reduced : ReducedModel
+        Its projection on the present basis.
+    solution : Solution
+        The present law. It does not exist before the first paths have been optimised.
+    state : SolverState
+        What has been measured of that law.
+    tolerance : float
+        The user's tolerance, by which gaps are judged.
     accuracy : float
-        The user's tolerance, unless that is too fine to choose bases and path lengths by.
+        The same, unless that is too fine to choose bases and path lengths by.
     """
 
     solution: Solution

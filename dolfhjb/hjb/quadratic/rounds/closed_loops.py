@@ -20,92 +20,134 @@ from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.verification.settling import cost_has_settled, endless_cost
 
-_STEPS_BETWEEN_LOOKS = 8
-_SLACK = 10.0  # screening can do with rougher steps
+# A run has merged with the grid once it is close to the nodes at so many looks in a row.
+_STEPS_BETWEEN_LOOKS, _CLOSE_LOOKS = 8, 2
+# Screening can do with steps that have this multiple of the usual error.
+_SLACK = 10.0
+# It needs the rest of a run only as well as the whole. So it may merge at this share of the start's bound.
 _SCREENED_SHARE = 0.3
+# The discount widens the distance for merging, as later errors count less. These floors on its factor bound
+# that widening, for the bound at the present state and for the one from the start.
+_LEAST_WEIGHT, _LEAST_SCREENED_WEIGHT = 0.1, 1e-6
+# Optimising moves the end of a path. Its value still holds within this multiple of the distance for merging.
+_END_SLACK = 3
+# A path whose end has moved further is continued and optimised anew, so many times.
 _CONTINUATIONS = 2
+# The grid explains a run where its value is right to one part in so many of the tolerance.
+_EXPLAINED_PARTS = 10
+# Each control adds four pulses, so with more controls than this there are none.
+_MOST_PULSED_CONTROLS = 2
+# A pulse is this multiple of the range that the law's controls have, at about so many of its nodes.
+_PULSE_HEIGHT, _PULSE_NODES = 2, 500
 
 
 class Screening(NamedTuple):
-    """For each state: its closed loop's cost, an indicator of its error, the best detour, and its breach."""
+    """For each state: its closed loop's cost, an indicator of its error, the best pulse, and its breach."""
 
     costs: Array
     indicators: Array
+    #: The number of the pulse after which the run was cheapest.
     detours: Array
     breaches: Array
 
 
 class ClosedLoops:
-    """A detour holds a control for a while before the feedback takes over. The first is none. Local."""
+    """Runs the law of ``solution`` on the reduced model, and optimises from those runs. Local.
+
+    A run ends early once it has merged with the grid, whose value then stands for the rest of its cost. As a
+    multistart, a run may begin with a pulse, which holds a strong control for a while before the law takes
+    over. Pulses are given by their numbers, and number 0 is none.
+
+    Its methods take states ``z``, one a row, and the steps ``firsts`` at which their runs begin.
+    """
 
     def __init__(self, reduced: ReducedModel, solution: Solution, tolerance: float) -> None:
-        self._reduced, self._integrator, self._grid = reduced, reduced.integrator, solution.grid
-        self._lengths, self._typical = solution.lengths, solution.region.value
+        self._reduced = reduced
+        self._integrator = reduced.integrator
         self._solution = solution
         self._law = solution.law
+        self._grid = solution.grid
+        self._lengths = solution.lengths
+        self._typical = solution.region.value
         self._tolerance = tolerance
         self._slack = 1.0 if self._integrator.limits else _SLACK
-        box, grid = self._integrator.box, self._grid
-        self._held, self._held_steps = np.zeros((1, len(box))), np.zeros(1, int)
-        if grid.size <= tuning.DETOURS_UP_TO and len(box) <= 2 and not self._integrator.is_linear_quadratic:
-            nodes = grid.nodes.take(slice(None, None, 1 + len(grid.nodes.step) // 500))
-            times = nodes.step * grid.layout.dt
-            used = ReducedLaw(grid).controls(np.ascontiguousarray(nodes.state), times)[0]
-            middle, swing = np.median(used, axis=0), np.diag(np.ptp(used, axis=0))
-            pushes = box.clip(middle + 2 * np.vstack([swing, -swing]))
-            self._held = np.vstack([self._held, pushes.repeat(len(tuning.DETOUR_STEPS), axis=0)])
-            self._held_steps = np.append(0, np.tile(tuning.DETOUR_STEPS, len(pushes)))
+        self._held, self._held_steps = self._pulses()
 
-    def screen(self, z: Array, firsts: Array, detoured: Array) -> Screening:
-        """The indicator is how far the cost is from the law's value, or from that of the best detour."""
-        rows, detours = np.nonzero(detoured[:, None] | (self._held_steps == 0))
+    def _pulses(self) -> tuple[Array, Array]:
+        """The control of each pulse, and the steps for which it is held."""
+        box = self._integrator.box
+        grid = self._grid
+        none = np.zeros((1, len(box)))
+        is_affordable = grid.size <= tuning.PULSES_UP_TO and len(box) <= _MOST_PULSED_CONTROLS
+        if not is_affordable or self._integrator.is_linear_quadratic:
+            return none, np.zeros(1, int)
+        nodes = grid.nodes.take(slice(None, None, 1 + len(grid.nodes.step) // _PULSE_NODES))
+        times = nodes.step * grid.layout.dt
+        used = ReducedLaw(grid).controls(np.ascontiguousarray(nodes.state), times)[0]
+        swing = np.diag(np.ptp(used, axis=0))
+        controls = box.clip(np.median(used, axis=0) + _PULSE_HEIGHT * np.vstack([swing, -swing]))
+        held = np.vstack([none, controls.repeat(len(tuning.PULSE_STEPS), axis=0)])
+        return held, np.append(0, np.tile(tuning.PULSE_STEPS, len(controls)))
+
+    def screen(self, z: Array, firsts: Array, pulsed: Array) -> Screening:
+        """Run the law from each state, and after each pulse too where ``pulsed`` is true.
+
+        The error indicator is how far the cost is from the law's value, or how much a pulse or another branch
+        saves.
+        """
+        rows, pulses = np.nonzero(pulsed[:, None] | (self._held_steps == 0))
         at_once = tuning.ENTRIES_AT_ONCE / (self._lengths.length * len(self._integrator.system.sizes))
         totals, breaches = np.hstack(
             [
-                self.costs(z[rows[part]], firsts[rows[part]], detours[part], self._slack)
+                self.costs(z[rows[part]], firsts[rows[part]], pulses[part], self._slack)
                 for part in batches(range(len(rows)), at_once)
             ]
         )
         costs = np.full((len(z), len(self._held_steps)), np.inf)
-        costs[rows, detours] = np.where((detours > 0) & (breaches > 0), np.inf, totals)
+        costs[rows, pulses] = np.where((pulses > 0) & (breaches > 0), np.inf, totals)
         expected = self._law.values(z, firsts * self._integrator.dt)[0]
         with np.errstate(invalid="ignore"):
             indicators = np.fmax(np.abs(costs[:, 0] - expected), costs[:, 0] - costs.min(axis=1))
         for row, run in self._other_branches(z, firsts, costs[:, 0]).items():
             indicators[row] = max(indicators[row], costs[row, 0] - self._integrator.merit(run))
-        return Screening(costs[:, 0], indicators, costs.argmin(axis=1), breaches[detours == 0])
+        return Screening(costs[:, 0], indicators, costs.argmin(axis=1), breaches[pulses == 0])
 
-    def costs(self, z: Array, firsts: Array, detours: Array | int = 0, slack: float = 1.0) -> Array:
+    def costs(self, z: Array, firsts: Array, pulses: Array | int = 0, slack: float = 1.0) -> Array:
         """The totals of ``_paths`` and their breaches, as two rows. They need no Hessians of the value."""
-        runs, have_merged = self._runs(z, firsts, detours + 0 * firsts, slack)
+        runs, have_merged = self._runs(z, firsts, np.broadcast_to(pulses, firsts.shape), slack)
         totals = np.array(
             [run.cost if merged else self._total(run) for run, merged in zip(runs, have_merged, strict=True)]
         )
-        if merged := list(compress(runs, have_merged)):
-            ends = np.array([run.y[-1] for run in merged])
-            times = self._integrator.dt * np.array([run.first + len(run.u) for run in merged])
-            totals[have_merged] += [run.end_weight for run in merged] * self._law.values(ends, times)[0]
+        merged_runs = list(compress(runs, have_merged))
+        if merged_runs:
+            ends = np.array([run.y[-1] for run in merged_runs])
+            times = self._integrator.dt * np.array([run.first + len(run.u) for run in merged_runs])
+            totals[have_merged] += [run.end_weight for run in merged_runs] * self._law.values(ends, times)[0]
         return np.array([totals, [breach(self._integrator, run) for run in runs]])
 
     def reach_the_grid(self, z: Array, firsts: Array) -> list[bool]:
-        return [path.end is not None for path in self._paths(z, firsts, 0 * firsts, _SLACK)]
+        """Whether each closed loop ends where its further cost is known."""
+        return [path.end is not None for path in self._paths(z, firsts, np.zeros_like(firsts), _SLACK)]
 
-    def optima(self, z: Array, firsts: Array, detours: Array) -> tuple[Array, list[Optimum | None]]:
+    def optima(self, z: Array, firsts: Array, pulses: Array) -> tuple[Array, list[Optimum | None]]:
         """The result of ``costs``, and the optimal paths. None where none was found that comes to rest."""
-        guesses = self._paths(z, firsts, 0 * detours)
+        guesses = self._paths(z, firsts, np.zeros_like(pulses))
         costs = np.array([self._total(path) for path in guesses])
         breaches = [breach(self._integrator, path) for path in guesses]
-        other = np.flatnonzero(detours).tolist()
-        for i, path in zip(other, self._paths(z[other], firsts[other], detours[other]), strict=True):
+        other = np.flatnonzero(pulses).tolist()
+        for i, path in zip(other, self._paths(z[other], firsts[other], pulses[other]), strict=True):
             guesses[i] = path
         for i, path in self._other_branches(z, firsts, costs).items():
             guesses[i] = min(guesses[i], path, key=self._integrator.merit)
         optima = self._optimised([self._unexplained(path) for path in guesses])
-        regulator, lost = self._reduced.regulator, [i for i, one in enumerate(optima) if one is None]
+        regulator = self._reduced.regulator
+        lost = [i for i, one in enumerate(optima) if one is None]
         if regulator and lost:  # the law may have led into a trap
             lengths = self._length(firsts[lost])
-            rivals = rollout(self._integrator, feedback_law(regulator), z[lost], lengths, firsts=firsts[lost])
-            for i, optimum in zip(lost, self._optimised(rivals), strict=True):
+            of_regulator = rollout(
+                self._integrator, feedback_law(regulator), z[lost], lengths, firsts=firsts[lost]
+            )
+            for i, optimum in zip(lost, self._optimised(of_regulator), strict=True):
                 optima[i] = optimum
         return np.array([costs, breaches]), optima
 
@@ -138,11 +180,11 @@ class ClosedLoops:
                 longer = optimise(self._integrator, self._continued(list(astray.values())))
             for i, optimum in zip(astray, longer, strict=True):
                 optima[i] = optimum
-        return [one if one and one.converged and self._comes_to_rest(one.path) else None for one in optima]
+        return [one if one and one.converged and self._settles(one.path) else None for one in optima]
 
-    def _comes_to_rest(self, path: Run) -> bool:
+    def _settles(self, path: Run) -> bool:
         layout = self._grid.layout
-        costs = path.step_costs[: max(self._lengths.span, len(path.u) * 3 // 4)]
+        costs = path.step_costs[: max(self._lengths.span, int(tuning.TRUSTED_SHARE * len(path.u)))]
         if path.end or not layout.repeats or not self._lengths.settled:
             return True
         return cost_has_settled(
@@ -150,25 +192,27 @@ class ClosedLoops:
         )
 
     def _end_holds(self, path: Run) -> bool:
+        """Whether the quadratic that ends an optimised path still agrees with the grid's value there."""
         if not isinstance(path.end, Quadratic):
             return True
-        z, t = path.y[-1:], np.array([(path.first + len(path.u)) * self._integrator.dt])
+        z = path.y[-1:]
+        t = np.array([(path.first + len(path.u)) * self._integrator.dt])
         moved = np.sum(((z[0] - path.end.centre) @ self._grid.layout.metric) ** 2)
         error = abs(path.end.at(z[0]).value - self._law.values(z, t)[0][0])
-        return bool(
-            max(min(moved, self._grid.distances(z, t)[0] ** 2), error)
-            < 3 * self._merged(z, t, len(path.u))[0]
-        )
+        distance = min(moved, self._grid.distances(z, t)[0] ** 2)
+        return bool(max(distance, error) < _END_SLACK * self._merging_distance(z, t, len(path.u))[0])
 
-    def _merged(self, z: Array, t: Array, steps: int) -> Array:
+    def _merging_distance(self, z: Array, t: Array, steps: int) -> Array:
+        """The squared distance from the nodes within which their value may end a run of so many steps."""
         size = np.abs(self._law.values(z, t)[0]) + tuning.AT_REST * self._typical
-        return tuning.MERGED * size / max(self._integrator.decay ** (steps / 2), 0.1)
+        return tuning.MERGED * size / max(self._integrator.decay ** (steps / 2), _LEAST_WEIGHT)
 
     def _unexplained(self, path: Run) -> Run:
-        """A closed loop up to where the grid's value is, from then on, what the run costs."""
+        """The part of a closed loop that is worth optimising. After it, the value is what the run costs."""
         if not path.is_finite:
             return path
-        integrator, steps = self._integrator, np.arange(len(path.u))
+        integrator = self._integrator
+        steps = np.arange(len(path.u))
         times = (path.first + np.append(steps, len(steps))) * integrator.dt
         values = self._law.values(path.y, times)[0]
         if isinstance(path.end, EndCost):
@@ -180,16 +224,10 @@ class ClosedLoops:
         ):
             return path
         errors = np.abs(integrator.to_go(path.step_costs, values[-1]) - values[:-1])
-        allowed = (
-            self._tolerance
-            / 10
-            * (
-                np.abs(values[:-1])
-                + np.sqrt(tuning.AT_REST) * abs(values[0])
-                + tuning.AT_REST * self._typical
-            )
+        sizes = (
+            np.abs(values[:-1]) + np.sqrt(tuning.AT_REST) * abs(values[0]) + tuning.AT_REST * self._typical
         )
-        is_unexplained = errors > allowed
+        is_unexplained = errors > self._tolerance / _EXPLAINED_PARTS * sizes
         if integrator.limits:
             is_unexplained |= (path.excesses > NOTICED * integrator.checks.tolerance).any(axis=1)
         cut = steps[is_unexplained].max(initial=0) + _STEPS_BETWEEN_LOOKS
@@ -200,10 +238,12 @@ class ClosedLoops:
         )
 
     def _continued(self, paths: list[Run]) -> list[Run]:
-        ends, firsts = np.array([p.y[-1] for p in paths]), np.array([p.first + len(p.u) for p in paths])
+        """Each path, followed by the closed loop from its end."""
+        ends = np.array([path.y[-1] for path in paths])
+        firsts = np.array([path.first + len(path.u) for path in paths])
         return [
             rest._replace(first=path.first, y=np.vstack([path.y[:-1], rest.y]), u=np.vstack([path.u, rest.u]))
-            for path, rest in zip(paths, self._paths(ends, firsts, 0 * firsts), strict=True)
+            for path, rest in zip(paths, self._paths(ends, firsts, np.zeros_like(firsts)), strict=True)
         ]
 
     def _length(self, first: Array) -> Array:
@@ -211,45 +251,42 @@ class ClosedLoops:
             return np.full(len(first), self._lengths.length)
         return self._lengths.length - first
 
-    def _paths(self, starts: Array, firsts: Array, detours: Array, slack: float = 1.0) -> list[Run]:
+    def _paths(self, starts: Array, firsts: Array, pulses: Array, slack: float = 1.0) -> list[Run]:
         """The runs from these states, each with the value that follows it."""
-        runs, have_merged = self._runs(starts, firsts, detours, slack)
+        runs, have_merged = self._runs(starts, firsts, pulses, slack)
         for i in np.flatnonzero(have_merged):
             end_time = (runs[i].first + len(runs[i].u)) * self._integrator.dt
             runs[i] = runs[i]._replace(end=value_near(self._law, runs[i].y[-1], end_time))
         return runs
 
-    def _runs(self, starts: Array, firsts: Array, detours: Array, slack: float) -> tuple[list[Run], Array]:
+    def _runs(self, starts: Array, firsts: Array, pulses: Array, slack: float) -> tuple[list[Run], Array]:
         """Run from each state to the full length, unless it has kept close to the grid for a while.
 
         Returns the runs, and which of them have so merged with the grid.
         """
         if not len(starts):
             return [], np.zeros(0, bool)
-        integrator, grid, looks_close = self._integrator, self._grid, np.zeros(len(detours), int)
-        held, held_steps, lengths = self._held[detours], self._held_steps[detours], self._length(firsts)
-        # Screening needs the rest of a run only as well as it needs the whole.
-        floors = (
-            (slack > 1)
-            * _SCREENED_SHARE
-            * tuning.MERGED
-            * np.abs(self._law.values(starts, firsts * integrator.dt)[0])
-        )
-        farthest = tuning.DIVERGED * np.maximum(
-            grid.layout.radius, grid.distances(starts, firsts * integrator.dt)
-        )
+        integrator = self._integrator
+        grid = self._grid
+        held = self._held[pulses]
+        held_steps = self._held_steps[pulses]
+        lengths = self._length(firsts)
+        first_times = firsts * integrator.dt
+        floors = np.zeros(len(starts))
+        if slack > 1:
+            floors = _SCREENED_SHARE * tuning.MERGED * np.abs(self._law.values(starts, first_times)[0])
+        farthest = tuning.DIVERGED * np.maximum(grid.layout.radius, grid.distances(starts, first_times))
+        looks_close = np.zeros(len(starts), int)
         diverged = np.zeros(len(starts), bool)
 
         def steer(k: int, runs: Array, z: Array, t: Array) -> Array:
             u, distance = self._law.controls(z, t)
             free = held_steps[runs] <= k
             if (k + 1) % _STEPS_BETWEEN_LOOKS == 0:
-                close = free & (
-                    distance**2
-                    < np.maximum(
-                        self._merged(z, t, k), floors[runs] / max(integrator.decay ** (1.5 * k), 1e-6)
-                    )
-                )
+                # The later a run merges, the less the error of that counts in its cost.
+                weight = max(integrator.decay ** (1.5 * k), _LEAST_SCREENED_WEIGHT)
+                bound = np.maximum(self._merging_distance(z, t, k), floors[runs] / weight)
+                close = free & (distance**2 < bound)
                 looks_close[runs] = np.where(close, looks_close[runs] + 1, 0)
             diverged[runs] = distance > farthest[runs]
             return np.where(free[:, None], u, held[runs])
@@ -258,7 +295,7 @@ class ClosedLoops:
             has_met_limits = firsts[runs] + steps >= self._reduced.contact
             # A law that keeps breaking a limit never comes close, and its calls are slow.
             is_overdue = integrator.has_rows and grid.layout.repeats and steps >= 2 * self._lengths.span
-            return ((looks_close[runs] >= 2) & has_met_limits) | diverged[runs] | is_overdue
+            return ((looks_close[runs] >= _CLOSE_LOOKS) & has_met_limits) | diverged[runs] | is_overdue
 
         paths = rollout(integrator.rougher(slack), steer, starts, lengths, firsts=firsts, stop=stop)
         have_merged = np.zeros(len(paths), bool)

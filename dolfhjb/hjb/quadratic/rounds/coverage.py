@@ -21,6 +21,18 @@ from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import Nodes
 from dolfhjb.verification.criteria import FRESH_GAP
 
+# An indicator beyond this range counts as at its end. Its logarithm is rounded to so many digits, so that the
+# choice of the suspects does not hang on rounding, which varies with the number of ranks.
+_LEAST_INDICATOR, _LARGEST_INDICATOR, _INDICATOR_DIGITS = 1e-6, 1e6, 2
+# A round screens at least so many states. Several starts span more space than a single one does.
+_LEAST_FOR_ONE_START, _LEAST_FOR_SEVERAL = 32, 96
+# A step's work grows as the squared size of the basis. Within this much work, and up to so many states, a
+# round screens so many for each start.
+_USUAL_WORK, _MOST_USUAL, _STATES_PER_START = 6000, 1500, 64
+# After failed rounds, a compiled model may spend this much work, on up to so many states.
+_RAISED_WORK, _MOST_RAISED = 100_000, 1000
+_VECTORS_PER_STEP = 4  # a step of a path holds about one Hessian by (z, u), widened by so many vectors
+
 
 class ReducedGaps(NamedTuple):
     """For each state, the closed loop's relative gap: infinite if it diverged, NaN without an optimum."""
@@ -72,7 +84,11 @@ class _Found(NamedTuple):
 
 
 class Coverage:
-    """All its methods are collective."""
+    """Measures the gaps of the law in ``solution``, on the reduced model. All its methods are collective.
+
+    A gap needs an optimum, which is expensive. So cheap closed loops first rank the states by an error
+    indicator.
+    """
 
     def __init__(
         self,
@@ -93,25 +109,36 @@ class Coverage:
         if solution.law.steps and not reduced.integrator.has_rows:
             self._blended = ClosedLoops(reduced, solution._replace(law=ReducedLaw(solution.grid)), tolerance)
 
-    def measure(self, states: ValidationStates, suspects: int, others: int, detoured: int) -> ReducedGaps:
-        """Screen all states, the first ones with detours.
+    def measure(self, states: ValidationStates, suspects: int, others: int, pulsed: int) -> ReducedGaps:
+        """Screen all states, and optimise from some. Their weights make the mean gap an estimate for all.
 
-        Measure the gaps from the most suspect, and from a sample of the others, for the mean.
+        Parameters
+        ----------
+        states : ValidationStates
+            The fresh states of a round.
+        suspects : int
+            How many of the states with the largest indicators get an optimum. Any that breaks a limit gets
+            one too.
+        others : int
+            How many of the remaining states do. Those with larger indicators are the likelier.
+        pulsed : int
+            So many of the first states also try the pulses of ``ClosedLoops``.
         """
         floors = self._sampler.floors(states)
-        costs, indicators, detours, breaches = self._screen(states, detoured)
+        costs, indicators, pulses, breaches = self._screen(states, pulsed)
         indicators = indicators / np.maximum(np.abs(np.where(np.isfinite(costs), costs, 0.0)), floors)
-        # Rounded, so that the choice does not hang on the last digits, which vary with the number of ranks.
-        logarithms = np.round(np.log(np.fmin(indicators, 1e6) + 1e-6), 2)
+        bounded = np.fmin(indicators, _LARGEST_INDICATOR) + _LEAST_INDICATOR
+        logarithms = np.round(np.log(bounded), _INDICATOR_DIGITS)
         # Only an optimum tells whether a limit had to be broken, so all those states get one.
         is_broken = breaches > 0
         order = np.lexsort([-logarithms, ~is_broken])
         worst, rest = np.split(order, [suspects + is_broken.sum()])
         sample, shares = _sample(np.exp(logarithms[rest] / 2), others)
-        chosen, weights = np.append(worst, rest[sample]), np.append(np.ones(len(worst)), shares)
-        return self.optimise(states.take(chosen), detours[chosen])._replace(weights=weights)
+        chosen = np.append(worst, rest[sample])
+        weights = np.append(np.ones(len(worst)), shares)
+        return self.optimise(states.take(chosen), pulses[chosen])._replace(weights=weights)
 
-    def _screen(self, states: ValidationStates, detoured: int) -> Screening:
+    def _screen(self, states: ValidationStates, pulsed: int) -> Screening:
         """Under the law itself as far as that is affordable, and else under its blend."""
         z = self._sampler.coordinates(states)
         own = min(len(z), affordable_states(self._solution.law))
@@ -119,9 +146,8 @@ class Coverage:
         def screened(loops: ClosedLoops, rows: Array) -> list[tuple]:
             def work(mine: range) -> list[tuple]:
                 chosen = rows[mine]
-                return list(
-                    zip(*loops.screen(z[chosen], states.firsts[chosen], chosen < detoured), strict=True)
-                )
+                screening = loops.screen(z[chosen], states.firsts[chosen], chosen < pulsed)
+                return list(zip(*screening, strict=True))
 
             return split_work(self._comm, len(rows), work)
 
@@ -144,11 +170,14 @@ class Coverage:
         mixes[doubtful] = self.optimise(states.take(doubtful)).states.mixes
         return states._replace(mixes=mixes)
 
-    def optimise(self, states: ValidationStates, detours: Array | None = None) -> ReducedGaps:
-        """A state from which no control comes to rest says nothing of the law, so it is moved nearer home."""
-        if detours is None:
-            detours = np.zeros(len(states.firsts), int)
-        gaps = np.full(len(detours), np.nan)
+    def optimise(self, states: ValidationStates, pulses: Array | None = None) -> ReducedGaps:
+        """The gaps from all these states. ``pulses`` numbers the pulse with which each one's guess begins.
+
+        A state from which no control settles says nothing of the law, so it is moved nearer its home.
+        """
+        if pulses is None:
+            pulses = np.zeros(len(states.firsts), int)
+        gaps = np.full(len(pulses), np.nan)
         least_costs = gaps.copy()
         least_breaches = np.zeros(len(gaps))
         breaches = np.zeros(len(gaps))
@@ -158,7 +187,8 @@ class Coverage:
         for attempt in range(tuning.RETREATS + 1):
             if attempt:
                 states = states.nearer_home(rows)
-            results = self._gaps(states.take(rows), detours[rows] * (attempt == 0))
+                pulses = np.zeros_like(pulses)  # they were chosen for the states as they were
+            results = self._gaps(states.take(rows), pulses[rows])
             for row, result in zip(rows, results, strict=True):
                 gaps[row], least_costs[row], nodes[row], least_breaches[row], breaches[row] = result
             rows = np.flatnonzero(np.isnan(gaps))
@@ -184,21 +214,26 @@ class Coverage:
         nodes = [None if beaten else one for one, beaten in zip(earlier.nodes, is_beaten, strict=True)]
         return earlier._replace(gaps=gaps, nodes=nodes, breaches=avoidable(breaches, earlier.least_breaches))
 
-    def _gaps(self, states: ValidationStates, detours: Array) -> list[_Found]:
-        _, law, _, region, lengths = self._solution
-        grid = law.grid
-        z, floors = self._sampler.coordinates(states), self._sampler.floors(states)
-        at_once = tuning.ENTRIES_AT_ONCE / (lengths.length * (grid.size + len(grid.box) + 4) ** 2)
+    def _gaps(self, states: ValidationStates, pulses: Array) -> list[_Found]:
+        grid = self._solution.grid
+        region = self._solution.region
+        lengths = self._solution.lengths
+        z = self._sampler.coordinates(states)
+        floors = self._sampler.floors(states)
+        at_once = tuning.ENTRIES_AT_ONCE / (
+            lengths.length * (grid.size + len(grid.box) + _VECTORS_PER_STEP) ** 2
+        )
 
         def work(mine: range) -> list[_Found]:
             results = []
             for part in batches(mine, at_once):
-                costs, optima = self._loops.optima(z[part], states.firsts[part], detours[part])
+                costs, optima = self._loops.optima(z[part], states.firsts[part], pulses[part])
                 for (cost, broken), best, floor in zip(costs.T, optima, floors[part], strict=True):
                     if best is None:
                         results.append(_Found())
                         continue
-                    spoilt = grid.layout.repeats and not best.path.end  # by an end that nothing follows
+                    # Where no value follows the path, its late nodes are distorted.
+                    spoilt = grid.layout.repeats and not best.path.end
                     nodes = nodes_of(best, lengths.span if spoilt else None)
                     least_cost = self._loops.least_cost(best)
                     least_breach = breach(self._integrator, best.path)
@@ -240,6 +275,9 @@ def affordable_states(law: ReducedLaw) -> int:
 def screened_count(integrator: Integrator, starts: int, failed_rounds: int) -> int:
     """How many fresh states a round runs. They double while the law fails, as far as they are cheap."""
     size = integrator.size
-    least = max(32 if starts == 1 else 96, min(64 * starts, 6000 // size**2, 1500))
-    most = min(1000, 100_000 // size**2) if integrator.system.programs else 0
-    return max(least, min(least * 2**failed_rounds, most))
+    least = _LEAST_FOR_ONE_START if starts == 1 else _LEAST_FOR_SEVERAL
+    usual = max(least, min(_STATES_PER_START * starts, _USUAL_WORK // size**2, _MOST_USUAL))
+    if not integrator.system.programs:
+        return usual
+    most = min(_MOST_RAISED, _RAISED_WORK // size**2)
+    return max(usual, min(usual * 2**failed_rounds, most))

@@ -19,7 +19,13 @@ from dolfhjb.reduction.basis import WHOLE
 from dolfhjb.runtime.nodes import Nodes
 from dolfhjb.verification.criteria import SHARE_BESIDE_JUMPS
 
-_COST_OF_ROWS = 4  # how many times longer they make a call
+_COST_OF_ROWS = 4  # the rows of the limits make a call so many times slower
+# An optimisation costs far more than a closed loop. So a round optimises only from one in so many of its
+# states: from the most suspect, which give the nodes, and from a sample of the others, for the mean gap.
+_STATES_PER_SUSPECT, _LEAST_SUSPECTS = 20, 8
+_STATES_PER_OTHER, _LEAST_OTHERS = 64, 4
+# With rows the runs are slow, so only one state in so many also tries the pulses.
+_STATES_PER_PULSED = 8
 
 
 def grow_grid(work: Workspace, trials: FullTrials, after_round: Callable[[], None]) -> None:
@@ -62,9 +68,8 @@ def _wanted_by_prediction(work: Workspace, sampler: Sampler, measured: ReducedGa
     """A prediction needs fewer nodes than a plain blend, and only from the states where it falls short."""
     grid = work.solution.grid
     aim = tuning.WORST_GAP_AIMED_AT if _is_good(work) else tuning.TYPICAL_GAP_AIMED_AT
-    is_short = (measured.losses(work.tolerance) > aim * work.tolerance) | _misses_value(
-        work, sampler, measured
-    )
+    is_short = measured.losses(work.tolerance) > aim * work.tolerance
+    is_short |= _misses_value(work, sampler, measured)
     return [
         thinned(grid, nodes, grid.layout, work.solution.region.value, tuning.PREDICTION_SPACING)
         for nodes, is_wanted in zip(measured.nodes, is_short, strict=True)
@@ -97,6 +102,7 @@ def _is_good(work: Workspace) -> bool:
 
 
 def _round(work: Workspace, trials: FullTrials) -> None:
+    """Screen fresh states, note the gaps in the solver's state, and change the law to close them."""
     state = work.state
     state.rounds += 1
     random = np.random.default_rng([work.method.seed, state.rounds])
@@ -123,9 +129,9 @@ def _screen(work: Workspace, sampler: Sampler, random: np.random.Generator) -> R
     coverage = work.coverage(sampler)
     measured = coverage.measure(
         sampler.draw(count, random),
-        suspects=max(8, count // 20),
-        others=max(4, count // 64),
-        detoured=count // 8 if work.reduced.integrator.has_rows else _screened_count(work, 0),
+        suspects=max(_LEAST_SUSPECTS, count // _STATES_PER_SUSPECT),
+        others=max(_LEAST_OTHERS, count // _STATES_PER_OTHER),
+        pulsed=count // _STATES_PER_PULSED if work.reduced.integrator.has_rows else _screened_count(work, 0),
     )
     work.state.note_gaps(measured, count, sampler, work.tolerance)
     return measured

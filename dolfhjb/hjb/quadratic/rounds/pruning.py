@@ -14,9 +14,12 @@ from dolfhjb.hjb.quadratic.workspace import Workspace
 from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import NodeGrid, Nodes
 
+# A node's squared distance bounds the error of its quadratic only roughly, so it counts so many times.
+_ERROR_PER_SQUARED_DISTANCE = 2
+
 
 def add_nodes(work: Workspace, new: Nodes) -> None:
-    """Collective."""
+    """Give the workspace's law the ``new`` nodes, and drop any old or new one that is beaten. Collective."""
     if not len(new.step):
         return
     grid = work.solution.grid
@@ -36,7 +39,8 @@ def _seems_undercut(nodes: Nodes, others: NodeGrid) -> Array:
     """Whether the others foresee a saving beyond their error, which grows with their squared distance."""
     t = np.zeros(len(nodes.step))
     saving = nodes.value - others.values(nodes.state, t)[0]
-    return saving > tuning.UNDERCUT * np.abs(nodes.value) + 2 * others.distances(nodes.state, t) ** 2
+    error = _ERROR_PER_SQUARED_DISTANCE * others.distances(nodes.state, t) ** 2
+    return saving > tuning.UNDERCUT * np.abs(nodes.value) + error
 
 
 def _is_beaten(work: Workspace, nodes: Nodes, is_suspect: Array) -> Array:
