@@ -22,7 +22,7 @@ from dolfhjb.hjb.fingerprint import differences, fingerprint
 from dolfhjb.hjb.migrations import MIGRATIONS, migrated, with_states_relabelled
 from dolfhjb.hjb.record import SolveRecord
 from dolfhjb.hjb.request import SavedRequest, SolveRequest
-from dolfhjb.models.base import problem_of
+from dolfhjb.models.base import ControlledModel, problem_of
 from dolfhjb.verification.report import Report
 
 FORMAT = "dolfhjb controller"
@@ -30,6 +30,8 @@ FORMAT_VERSION = len(MIGRATIONS) + 1
 
 
 class Archive(NamedTuple):
+    """The content of a file. ``kind`` names the method, whose controller reads and writes ``arrays``."""
+
     kind: str
     request: SolveRequest | SavedRequest
     record: SolveRecord
@@ -68,7 +70,8 @@ def archive_of(entries: dict[str, Array], model: bytes | None = None) -> Archive
     saved = json.loads(str(entries["report"]))
     record = SolveRecord(**saved | {"verdict": Report.from_json(saved["verdict"])})
     starts = arguments.states("starts", entries["starts"], None)
-    dt, horizon = (arguments.positive(name, entries[name]) for name in ("dt", "horizon"))
+    dt = arguments.positive("dt", entries["dt"])
+    horizon = arguments.positive("horizon", entries["horizon"])
     found = {name.removeprefix("model_"): part for name, part in entries.items() if name.startswith("model_")}
     names = entries.get("parameter_names", ())
     previews = found.get("previews", np.zeros((1, len(names))))[0]
@@ -89,7 +92,7 @@ def archive_of(entries: dict[str, Array], model: bytes | None = None) -> Archive
     )
 
 
-def read_archive(path: Any, model: Any) -> Archive:
+def read_archive(path: Any, model: ControlledModel | None) -> Archive:
     """With a model, read on rank 0, and make sure that the file was made for it."""
     names = None if model is None else problem_of(model).parameters.names
     entries = on_root(SerialComm() if model is None else model.comm, lambda: _read_entries(path))
@@ -97,7 +100,8 @@ def read_archive(path: Any, model: Any) -> Archive:
         archive = archive_of(entries)
     if model is None:
         return archive
-    saved, wrong = archive.request, f"{path} holds a controller for another model"
+    saved = archive.request
+    wrong = f"{path} holds a controller for another model"
     cure = "Load it with the model it was solved for, or with none; simulate() can then run it on any."
     if names != saved.problem.parameters.names:
         raise InputError(f"{wrong}, with the parameters {saved.problem.parameters.names}. {cure}")
@@ -115,10 +119,10 @@ def read_archive(path: Any, model: Any) -> Archive:
     with checking_entries(path):
         different = differences(saved.fingerprint, found)
     if different and entries["format_version"] <= 2 and hasattr(model, "_order"):
-        order = _earlier_order(model, int(entries["format_version"]), saved.starts.shape[1])
-        if not differences(saved.fingerprint, fingerprint(request.plant, saved.starts, duration, order[1])):
+        to_old, to_new = _earlier_order(model, int(entries["format_version"]), saved.starts.shape[1])
+        if not differences(saved.fingerprint, fingerprint(request.plant, saved.starts, duration, to_new)):
             with checking_entries(path):
-                archive = archive_of(with_states_relabelled(entries, *order))
+                archive = archive_of(with_states_relabelled(entries, to_old, to_new))
             return archive._replace(
                 request=SolveRequest.checked(model, archive.request.starts, saved.dt, duration)
             )

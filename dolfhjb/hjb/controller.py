@@ -22,7 +22,11 @@ from dolfhjb.runtime.export import StateLaw, export_c
 from dolfhjb.runtime.law import Foresight
 from dolfhjb.verification.guide import LocalValue
 
-_DOUBLE, _LATEST = np.dtype(float), float(np.finfo(float).max)
+_DOUBLE = np.dtype(float)
+_LATEST = float(np.finfo(float).max)
+_RANGE_ROUNDING = 1e-9  # a scaled parameter may lie so far beyond its range
+# Of a step. A time may lie so far before zero, and so far after the horizon, as summed steps are rounded.
+_EARLY, _LATE = 1e-6, 1e-3
 _Kind = TypeVar("_Kind", bound="Controller")
 
 
@@ -65,6 +69,7 @@ class Controller(ABC):
         self._parameters = request.problem.parameters
         self._size = request.starts.shape[1] - len(self._parameters)
         self._shape = (self._size,)
+        #: Whether it holds only up to the horizon.
         self._limited = not request.horizon.repeats
         self._needs_time = not request.horizon.is_stationary
         self._warned = False
@@ -105,13 +110,15 @@ class Controller(ABC):
         if type(y) is not np.ndarray or y.base is not None:
             y = self._as_state(y, t)
         if not self._foresees and self._is_usual(y, t):
-            whole = (
-                self._with_parameters(y[None], parameters)[0] if parameters or self._parameters.names else y
-            )
-            if quick := self._quick_answer(whole, float(t or 0.0)):
-                if quick[1] and not self._warned:
+            with_tail = y
+            if parameters or self._parameters.names:
+                with_tail = self._with_parameters(y[None], parameters)[0]
+            quick = self._quick_answer(with_tail, float(t or 0.0))
+            if quick is not None:
+                u, is_outside = quick
+                if is_outside and not self._warned:
                     self._warn_outside(SerialComm())
-                return quick[0]
+                return u
         response = self._respond(y, t, parameters, past)
         if self._limit_names:
             self._warn_of_limits(SerialComm(), response.broken)
@@ -271,9 +278,8 @@ class Controller(ABC):
     def _as_state(self, y: Any, t: Any) -> Any:
         """The state of a Function. Anything else is passed on."""
         if is_function(y):
-            return state_in(
-                self._request.plant.model if isinstance(self._request, SolveRequest) else None, "y", y, t
-            )
+            model = self._request.plant.model if isinstance(self._request, SolveRequest) else None
+            return state_in(model, "y", y, t)
         if not self._warned_of_order:
             self._warned_of_order = warn_of_dof_order("y", y)
         return y
@@ -321,13 +327,17 @@ class Controller(ABC):
         )
 
     def _with_parameters(self, states: Array, values: dict[str, Any]) -> Array:
-        whole = self._parameters.appended(states, values)
-        self._check_range(whole[:, self._size :])
-        return whole
+        with_tail = self._parameters.appended(states, values)
+        self._check_range(with_tail[:, self._size :])
+        return with_tail
 
     def _check_range(self, scaled: Array) -> None:
-        if not self._warned_of_range and (is_beyond := (np.abs(scaled) > 1 + 1e-9).any(axis=0)).any():
-            self._warned_of_range, i = True, is_beyond.argmax()
+        if self._warned_of_range:
+            return
+        is_beyond = (np.abs(scaled) > 1 + _RANGE_ROUNDING).any(axis=0)
+        if is_beyond.any():
+            self._warned_of_range = True
+            i = is_beyond.argmax()
             message = (
                 f"The Parameter {self._parameters.names[i]} is outside its range "
                 f"{self._parameters.ranges[i].tolist()}. The control stays in the box but may be far from "
@@ -344,7 +354,9 @@ class Controller(ABC):
         return states, times
 
     def _require_times(self, times: Array) -> None:
-        if self._limited and (times.min() < -1e-6 * self.dt or times.max() > self.horizon + 1e-3 * self.dt):
+        if self._limited and (
+            times.min() < -_EARLY * self.dt or times.max() > self.horizon + _LATE * self.dt
+        ):
             raise InputError(
                 f"t = {times.min() if times.min() < 0 else times.max():g} is outside [0, {self.horizon:g}], "
                 "the horizon of this controller. Solve with a longer horizon"

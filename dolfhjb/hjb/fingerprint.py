@@ -21,18 +21,22 @@ _OPTIONAL = ("previews", "rates_and_delays", "limits")
 # These are differences of those, and so carry their rounding.
 _CHANGES = {"actuators": "dynamics", "control_cost": "cost"}
 _ROUNDING = 1e-14
+_LEAST_SIZE = 1e-4  # of the largest probe's result: a smaller result is compared as if it were so large
 
 
 def fingerprint(plant: Plant, starts: Array, horizon: float, to_new: Any = None) -> dict[str, Array]:
-    """The problem's constants, and its force and cost at fixed points around the starts.
+    """The problem's constants, and its right-hand side and cost at fixed points around the starts.
 
     If the starts are states of an earlier release, the matrix ``to_new`` takes them to present ones.
     """
     if to_new is None:
         to_new = scipy.sparse.identity(plant.size, format="csr")
-    problem, box = plant.problem, bounded(plant.problem.controls, 1.0)
-    probe, entry = np.arange(_PROBES)[:, None], np.arange(plant.size)
+    problem = plant.problem
+    box = bounded(problem.controls, 1.0)
+    probe = np.arange(_PROBES)[:, None]
+    entry = np.arange(plant.size)
     y = np.ascontiguousarray((to_new @ probe_states(plant, starts).T).T)
+    # The numbers below are arbitrary. They only keep the probes off the symmetries that a model may have.
     t = (problem.period or horizon) * (probe[:, 0] + 0.37) / _PROBES
     fractions = (0.618 * (probe + 1) * (np.arange(len(box)) + 1)) % 1
     first, second = (box.lower + part * (box.upper - box.lower) for part in (fractions, fractions**3))
@@ -43,7 +47,8 @@ def fingerprint(plant: Plant, starts: Array, horizon: float, to_new: Any = None)
         return np.column_stack([force @ sketch, np.abs(force).sum(axis=1)])
 
     with plant.guard(), np.errstate(all="ignore"):
-        force, cost = plant.system.force(y, first, t), plant.system.cost(y, first, t)
+        force = plant.system.force(y, first, t)
+        cost = plant.system.cost(y, first, t)
         optional = {}
         if problem.parameters.names:
             optional["parameter_ranges"] = problem.parameters.ranges
@@ -73,10 +78,12 @@ def _limit_summary(limits: Limits, y: Array, u: Array, t: Array) -> Array:
 
 
 def probe_states(plant: Plant, starts: Array) -> Array:
-    probe, entry = np.arange(_PROBES)[:, None], np.arange(starts.shape[1])
+    """The starts in turn. Every third gets a ripple, so that even a start of zero tries the model."""
+    probe = np.arange(_PROBES)[:, None]
+    entry = np.arange(starts.shape[1])
     ripple = (np.abs(starts).max() or 1.0) * np.cos(2.4 * (entry + 1) * (probe + 1)) / 4
     ripple[:, plant.size - len(plant.problem.parameters) :] = 0.0
-    return starts[probe[:, 0] % len(starts)] + ripple * (probe % 3 == 2)
+    return starts[probe[:, 0] % len(starts)] + np.where(probe % 3 == 2, ripple, 0.0)
 
 
 def differences(saved: dict[str, Array], found: dict[str, Array]) -> str:
@@ -94,7 +101,7 @@ def _alike(name: str, saved: dict[str, Array], found: Array) -> bool:
     expected = _finite(saved[name])
     sizes = np.abs(expected)
     if name not in _CONSTANTS:
-        sizes = sizes.max(axis=1, keepdims=True) + 1e-4 * sizes.max()
+        sizes = sizes.max(axis=1, keepdims=True) + _LEAST_SIZE * sizes.max()
     rounding = _ROUNDING * np.abs(_finite(saved[_CHANGES[name]])).max() if name in _CHANGES else 0.0
     return bool((np.abs(expected - _finite(found)) <= _TOLERANCE * sizes + rounding).all())
 

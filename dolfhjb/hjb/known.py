@@ -49,7 +49,8 @@ def coming_of(
     One with a preview may be given as a function of t. Beyond its own preview, each stays as it is.
     """
     functions = {name: value for name, value in given.items() if callable(value) and name in parameters.names}
-    if blind := [name for name in functions if name not in parameters.previewed]:
+    blind = [name for name in functions if name not in parameters.previewed]
+    if blind:
         raise InputError(
             f"{blind[0]} is a function, but this Parameter has no preview. Give its present value, or solve "
             "with Parameter(lower, upper, preview=...)."

@@ -13,7 +13,8 @@ def from_version_1(entries: dict[str, Array]) -> dict[str, Array]:
     """Its bases were all orthonormal and about zero, and its solver's state had other fields."""
     if str(entries["method"]) != "QuadraticShepard":
         return entries
-    report, (size, unknowns) = json.loads(str(entries["report"])), entries["basis_vectors"].shape
+    report = json.loads(str(entries["report"]))
+    size, unknowns = entries["basis_vectors"].shape
     tolerance = report["state"]["basis_tolerance"] ** 2  # it was of norms, and is now of their squares
     report["state"] = {"basis_tolerance": tolerance, "rounds": report["state"]["rounds"]}
     return entries | {

@@ -11,6 +11,8 @@ from dolfhjb.dynamics.system import Points
 from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.verification.guide import Plan
 
+_LEAST_EIGENVALUE = 1e-8  # of the scaled Hessians, where a program is solvable only once they are made convex
+
 
 class ReducedPlanner:
     """``with_rows(rows)`` gives the reduced model with these rows of the limits. Local."""
@@ -27,6 +29,8 @@ class ReducedPlanner:
 
 
 class _Subproblems:
+    """The ``Subproblems`` of the verdict: the reduced model's expansion, with the full model's excesses."""
+
     def __init__(
         self,
         integrator: Integrator,
@@ -66,14 +70,16 @@ class _Subproblems:
             self._rows,
             self._is_fixed,
         )
-        if not all(np.isfinite(part).all() for part in (*expansion[:4], subproblem.rows.slopes)):
+        if not (expansion.is_finite and np.isfinite(subproblem.rows.slopes).all()):
             return None
         end_hessian = convex(self._end_hessian, sizes[:r])
         change = None
         if expansion.curvatures is not None:
             change = subproblem.solve(expansion.hessians + expansion.curvatures, end_hessian)
         change = change or subproblem.solve(expansion.hessians, end_hessian)
-        change = change or subproblem.solve(convex(expansion.hessians, sizes, floor=1e-8), end_hessian)
+        change = change or subproblem.solve(
+            convex(expansion.hessians, sizes, floor=_LEAST_EIGENVALUE), end_hessian
+        )
         if change is None:
             return None
         end = change.x[-1, :r]

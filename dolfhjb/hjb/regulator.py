@@ -12,6 +12,8 @@ from dolfhjb.dynamics.scales import Scales, balanced
 from dolfhjb.dynamics.system import Dynamics, Points, ReducedSystem, System
 from dolfhjb.errors import InputError
 
+_WIDER_DIFFERENCES = 100  # times the usual step, as the Hessian takes differences of differences
+
 
 class Gains(NamedTuple):
     """K and R^-1, and for the feedforward the rows of W = (discount - A + B K)^-1 B and of P W."""
@@ -27,17 +29,21 @@ class Gains(NamedTuple):
 class Regulator:
     """u = u0 - R^-1 (B' P + S') (y - y0), where P solves the continuous Riccati equation with the discount.
 
-    A source, a target, or a point that is not at rest adds a feedforward term, which takes the present data
-    as lasting. It communicates only if the system does.
+    A source, a target, or a point that is no equilibrium adds a feedforward term, which takes the present
+    data as lasting. It communicates only if the system does.
     """
 
     def __init__(self, system: Dynamics, at: Points, gains: Gains) -> None:
-        self._system, self._y, self._u, self._gains, self._gain = system, at.y, at.u, gains, gains.gain
+        self._system = system
+        self._y = at.y
+        self._u = at.u
+        self._gains = gains
+        self._gain = gains.gain
         self._constant = None if system.problem.time_dependent else self._feedforward(at.t)
 
     @property
     def value(self) -> Quadratic:
-        """The cost from a state on, if the point is a cheapest state of rest and no bound binds."""
+        """The cost from a state on, if the point is a cheapest equilibrium and no bound binds."""
         return Quadratic(self._y[0], 0.0, 0 * self._y[0], self._gains.riccati)
 
     def __call__(self, y: Array, t: Array) -> Array:
@@ -50,19 +56,27 @@ class Regulator:
         return base + self._y @ self._gain.T, -self._gain
 
     def _feedforward(self, t: Array) -> Array:
-        system, d = self._system, self._system.size
-        y, u = self._y.repeat(len(t), 0), self._u.repeat(len(t), 0)
-        drift, slope = system.solve_mass(system.force(y, u, t)), system.cost_gradient(y, u, t)
-        gain, weight, push, value_push, _ = self._gains
-        load = (slope[:, :d] - slope[:, d:] @ gain) @ push.T + drift @ value_push.T
-        return u - (slope[:, d:] + load) @ weight
+        system = self._system
+        gains = self._gains
+        d = system.size
+        y = self._y.repeat(len(t), 0)
+        u = self._u.repeat(len(t), 0)
+        drift = system.solve_mass(system.force(y, u, t))
+        slope = system.cost_gradient(y, u, t)
+        load = (slope[:, :d] - slope[:, d:] @ gains.gain) @ gains.push.T + drift @ gains.value_push.T
+        return u - (slope[:, d:] + load) @ gains.weight
 
 
 def dense_gains(system: System | ReducedSystem, at: Points, scales: Scales) -> Gains:
-    d, sizes = system.size, scales.around(at.y, at.u)
+    """The regulator's gains about the point ``at``. Raises InputError if no stabilising ones exist."""
+    d = system.size
+    sizes = scales.around(at.y, at.u)
     with np.errstate(all="ignore"):
         slopes, hessian = linearisation(system, at, sizes)
-    a, b, cross, r = slopes[:, :d], slopes[:, d:], hessian[:d, d:], hessian[d:, d:]
+    a = slopes[:, :d]
+    b = slopes[:, d:]
+    cross = hessian[:d, d:]
+    r = hessian[d:, d:]
     rate = system.problem.discount * np.eye(d)
     try:
         riccati = _riccati_solution(a - rate / 2, b, hessian, sizes)
@@ -93,10 +107,11 @@ def linearisation(system: System | ReducedSystem, at: Points, sizes: Array) -> t
         return system.jacobian(*at)[0].T, system.cost_hessian(*at)[0]
     d = system.size
     slopes = system.force_pullback(*Points(*(part.repeat(d, 0) for part in at)), system.solve_mass(np.eye(d)))
-    hessian = difference_jacobian(system.cost_gradient, *at, 100 * sizes)[0]  # differences of differences
+    hessian = difference_jacobian(system.cost_gradient, *at, _WIDER_DIFFERENCES * sizes)[0]
     if system.has_constraints:  # what is inconsistent is made to decay, unseen by the cost and the controls
         keep = scipy.linalg.block_diag(system.consistent(np.eye(d)).T, np.eye(len(hessian) - d))
-        slopes, hessian = slopes @ keep, keep.T @ hessian @ keep
+        slopes = slopes @ keep
+        hessian = keep.T @ hessian @ keep
         slopes[:, :d] -= np.abs(slopes.diagonal()).max() * (np.eye(d) - keep[:d, :d])
     return slopes, (hessian + hessian.T) / 2
 
@@ -106,16 +121,22 @@ def _riccati_solution(a: Array, b: Array, hessian: Array, sizes: Array) -> Array
 
     SciPy's solver takes a pencil of twice the order, and ten times as long.
     """
-    d, state = len(a), sizes[: len(a), None]
-    a, b, hessian = a * state.T / state, b * sizes[d:] / state, hessian * np.outer(sizes, sizes)
-    q, cross, r = hessian[:d, :d], hessian[:d, d:], hessian[d:, d:]
-    np.linalg.cholesky(r)
+    d = len(a)
+    state = sizes[:d, None]
+    a = a * state.T / state
+    b = b * sizes[d:] / state
+    hessian = hessian * np.outer(sizes, sizes)
+    q = hessian[:d, :d]
+    cross = hessian[:d, d:]
+    r = hessian[d:, d:]
+    np.linalg.cholesky(r)  # raises unless every control has a cost
     a = a - b @ np.linalg.solve(r, cross.T)
     q = q - cross @ np.linalg.solve(r, cross.T)
     gain = b @ np.linalg.solve(r, b.T)
     # Balancing one row at a time cannot find the unit of the cost.
     cost = np.sqrt(np.abs(q).max() / np.abs(gain).max()) if q.any() and gain.any() else 1.0
-    q, gain = q / cost, gain * cost
+    q = q / cost
+    gain = gain * cost
     hamiltonian, units = balanced(np.block([[a, -gain], [-q, -a.T]]))
     _, vectors, stable = scipy.linalg.schur(hamiltonian, sort="lhp")
     if stable != d:

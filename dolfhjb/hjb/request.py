@@ -15,15 +15,30 @@ from dolfhjb.discrete.time_grid import step_count
 from dolfhjb.dynamics.system import ControlSetting
 from dolfhjb.errors import InputError
 from dolfhjb.hjb.fingerprint import differences, fingerprint, probe_states
+from dolfhjb.models.base import ControlledModel
 from dolfhjb.models.changes.description import Description
 from dolfhjb.models.changes.of_plants import describe
 from dolfhjb.models.plant import Plant, plant_of
 from dolfhjb.models.terminal import TerminalCost
 
+_WHOLE_STEPS = 1e-6  # the relative error up to which a horizon is a whole number of steps
+
 
 @dataclass(frozen=True, eq=False)
 class SolveRequest:
-    """``dt`` is the user's time step. The solver's, which may differ slightly, is that of the horizon."""
+    """The checked arguments of ``solve``.
+
+    Attributes
+    ----------
+    plant : Plant
+        The model, with its stepper and its scales.
+    starts : array of shape (n, d)
+        Distinct states, each with its tail of parameters.
+    dt : float
+        The user's time step. The solver's is ``horizon.dt``, which may differ slightly to fill a period.
+    horizon : Horizon
+        How long the law must run, and whether the model's data repeat.
+    """
 
     plant: Plant
     starts: Array
@@ -32,11 +47,13 @@ class SolveRequest:
 
     @staticmethod
     def checked(
-        model: Any, starts: Any, dt: Any, horizon: Any, name: str = "starts", finite: Any = False
+        model: ControlledModel, starts: Any, dt: Any, horizon: Any, name: str = "starts", finite: Any = False
     ) -> "SolveRequest":
-        dt, horizon = arguments.positive("dt", dt), arguments.positive("horizon", horizon)
-        finite, steps = arguments.flag("finite", finite), step_count(horizon, dt)
-        if finite and abs(horizon / dt - steps) > 1e-6 * steps:
+        dt = arguments.positive("dt", dt)
+        horizon = arguments.positive("horizon", horizon)
+        finite = arguments.flag("finite", finite)
+        steps = step_count(horizon, dt)
+        if finite and abs(horizon / dt - steps) > _WHOLE_STEPS * steps:
             raise InputError(
                 f"With finite=True, horizon must be a whole number of steps, but is {horizon / dt:.6g}. "
                 f"Take dt = {horizon / steps!r}."
@@ -78,7 +95,7 @@ class SolveRequest:
     @cached_property
     def fingerprint(self) -> dict[str, Array]:
         """The model as it was when this was first read. Collective."""
-        _ = self._solved_model
+        _ = self._solved_model  # cached now, while the model is as it was solved
         found = fingerprint(self.plant, self.starts, self.horizon.duration)
         if self.terminal:
             with self.plant.guard():
@@ -94,6 +111,7 @@ class SolveRequest:
 
     def including(self, starts: Array) -> "SolveRequest":
         """The same request with more starts. Repeated ones count once."""
+        # Adding zero turns -0.0 into 0.0, whose bytes differ.
         distinct = {(start + 0.0).tobytes(): start for start in (*self.starts, *starts)}
         return replace(self, starts=np.array(list(distinct.values())))
 

@@ -20,7 +20,7 @@ _WITHOUT_VERDICT = (
     "This law was saved by an earlier release, so it has no verdict and does not watch its sensors. For "
     "both, call output_feedback again."
 )
-_MOST_SUBSTEPS = 1000
+_MOST_SUBSTEPS = 1000  # far more than any design takes, so a file with more is damaged
 
 
 class Extras(NamedTuple):
@@ -47,7 +47,8 @@ def estimator_entries(estimator: Estimator, extras: Extras) -> dict[str, Any]:
     entries["estimator_unknown"] = np.array(extras.unknown, str)
     entries["estimator_report"] = json.dumps(extras.report.as_json())
     entries |= {f"sensors_{name}": value for name, value in extras.sensors.items()}
-    entries |= {} if extras.duals is None else {"estimator_duals": extras.duals}
+    if extras.duals is not None:
+        entries["estimator_duals"] = extras.duals
     for name, part in (("dynamics", estimator.dynamics), ("readings", estimator.sensors)):
         if isinstance(part, ReducedMap):
             entries |= {f"{name}_{field}": value for field, value in part._asdict().items()}

@@ -14,6 +14,7 @@ from dolfhjb.runtime.kalman import Estimator
 from dolfhjb.runtime.prediction import Prediction
 
 _MEASURED = 1e-2  # the share of the cost's Hessian that the readings may miss, if the cost lies on them
+_DECAY_SPANS = 100  # a decay over so many settling times gives an integrator a steady gain, and harms no mode
 
 
 def with_offsets(estimator: Estimator, system: ReducedSystem, at: Points, solution: Solution) -> Estimator:
@@ -76,11 +77,11 @@ def _offset_directions(
     spread = estimator.covariance[:moving, :moving]
     ranges = np.sqrt((slopes * (spread @ slopes)).sum(axis=0) + estimator.variances)
     slopes = slopes / ranges
-    sizes = system.scales.control * (system.problem.controls.lower < system.problem.controls.upper)
+    box = system.problem.controls
+    sizes = np.where(box.lower < box.upper, system.scales.control, 0.0)
 
-    # A slight decay gives an integrator a steady gain too.
     jacobian = system.jacobian(*at)[0][:, :moving]
-    decaying = np.eye(moving) / (100 * solution.lengths.span * estimator.dt) - jacobian[:moving]
+    decaying = np.eye(moving) / (_DECAY_SPANS * solution.lengths.span * estimator.dt) - jacobian[:moving]
     gains = sizes[:, None] * jacobian[n:] @ np.linalg.solve(decaying, slopes)
     controls, strengths, reached = np.linalg.svd(gains)
     count = int(np.sum(strengths > NEGLIGIBLE * strengths[0]))
@@ -99,7 +100,7 @@ def _offset_directions(
 
 
 def with_lag(estimator: Estimator, lagging: SensorDynamics, idle: Array) -> Estimator:
-    """Before the start, the sensors have long read the first state."""
+    """Add the states of slow or late sensors. They begin as if they had long read the first state."""
     values, slopes = estimator.true_values(estimator.mean, idle, 0.0)
     widening = np.hstack([slopes @ lagging.steady, np.eye(len(slopes))])
     before = (lagging.size, 0)

@@ -7,7 +7,6 @@ reduced model then misses of the full model's steps and readings is measured, an
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -26,31 +25,50 @@ from dolfhjb.hjb import tuning
 from dolfhjb.hjb.budget import Budget
 from dolfhjb.hjb.estimation.augmentation import with_lag, with_offsets
 from dolfhjb.hjb.estimation.detectability import require_detectable
-from dolfhjb.hjb.estimation.maps import PythonDynamics, exact_step, force_maps, sensor_map
+from dolfhjb.hjb.estimation.maps import EXACT_SLACK, PythonDynamics, exact_step, force_maps, sensor_map
 from dolfhjb.hjb.quadratic.enrichment import spread_out
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.request import SolveRequest
 from dolfhjb.models.full_model import FullModel
+from dolfhjb.models.plant import Plant
 from dolfhjb.models.sensors import Sensors
 from dolfhjb.reduction.basis import ENERGY, GALERKIN, MAX_SIZE, WHOLE, Basis
 from dolfhjb.reduction.projection import project
 from dolfhjb.reduction.reducer import Reducer
 from dolfhjb.runtime.kalman import Estimator
+from dolfhjb.runtime.reduced_map import ReducedMap
 
-_RUNS, _SNAPSHOTS, _CHECKED_STEPS, _DITHER_STEPS = 3, 60, 40, 4
-_MOST_SUBSTEPS = 64
-_MEAN_START_WEIGHT = 1e4
+_RUNS = 3  # the most closed loops from the starts, as each is a long run of the full model
+_SNAPSHOTS = 60  # of each run and of each adjoint response
+_CHECKED_STEPS = 40  # of each run, at which the filter's model is compared with the full one
+_DITHER_STEPS = 4  # for which each random error of the controls is held, so that the state can follow it
+_MOST_SUBSTEPS = 64  # bounds the work of a call
+_MEAN_START_WEIGHT = 1e4  # against a run's, as the first estimate should be the mean start itself
+_START_RESPONSE_PARTS = 8  # a run soon leaves its start, so the responses there are so many times shorter
+_ABOVE_ROUNDING = 1e3  # times the cost's own gradient, which is subtracted from each adjoint response
+_USUAL_ERROR = 0.1  # the quantile of the steps' errors that is typical of an equilibrium
+_TINY = 1e-300  # keeps a divisor above zero
 
 
 class EstimatorDesign:
-    """Its basis may miss the squared share ``tolerance`` of a state. With zero, it is not reduced.
+    """The basis and the reduced model of a filter, from which ``estimator`` makes filters. Collective.
 
-    All its methods are collective.
+    Parameters
+    ----------
+    request, solution
+        Those of the controller that the filter will feed.
+    sensors : Sensors
+        What it reads.
+    tolerance : float
+        The squared share of a state that its basis may miss. With zero, the model is not reduced.
     """
 
     def __init__(self, request: SolveRequest, solution: Solution, sensors: Sensors, tolerance: float) -> None:
         self._tolerance = tolerance
-        self._request, self._solution, self._sensors, self._plant = request, solution, sensors, request.plant
+        self._request = request
+        self._solution = solution
+        self._sensors = sensors
+        self._plant = request.plant
         self._full = FullModel(request.plant, TimeGrid(request.dt))
         self._idle = idle_control(request.problem.controls)[None]
         sensors._prepare(request.plant.size - len(request.problem.parameters))
@@ -65,7 +83,18 @@ class EstimatorDesign:
         log(request.comm, "estimator: %d vectors, %s", self.basis.size, self.basis.kind)
 
     def estimator(self, disturbance: Array | None, offset_free: bool, drift_factor: float) -> Estimator:
-        """``drift_factor`` multiplies the variance of the disturbances that are assumed by default."""
+        """The filter for these assumptions on the disturbances.
+
+        Parameters
+        ----------
+        disturbance : array, optional
+            The standard deviation that a step adds to each entry. By default it follows from the closed
+            loops.
+        offset_free : bool
+            Whether to estimate a constant offset for each reading.
+        drift_factor : float
+            Multiplies the variance of the default disturbances.
+        """
         request = self._request
         estimator, errors = self._model
 
@@ -88,7 +117,9 @@ class EstimatorDesign:
     @cached_property
     def _model(self) -> tuple[Estimator, Array]:
         """The dynamics, the sensors and their variances, and the errors of some steps."""
-        request, basis, system = self._request, self.basis, self.system
+        request = self._request
+        basis = self.basis
+        system = self.system
         with self._plant.guard():
             require_detectable(self._plant, self._sensors, basis, system)
             sensors = sensor_map(self._sensors, basis, system, request.dt, request.horizon.duration)
@@ -110,7 +141,7 @@ class EstimatorDesign:
         return estimator._replace(variances=variances), errors
 
     def _closed_loops(self) -> list[Run]:
-        """From some starts and from rest. A law that reads noise errs, so the controls are dithered."""
+        """From some starts and the origin. A law that reads noise errs, so the controls are dithered."""
         request = self._request
         law = self._solution.feedback.on_parts(self._full.partition)
         lengths = self._solution.lengths
@@ -132,13 +163,14 @@ class EstimatorDesign:
         return self._full.split(len(starts), steps, work)
 
     def _basis(self) -> Basis:
-        plant, earlier = self._plant, self._solution.basis
+        plant = self._plant
+        earlier = self._solution.basis
         partition = plant.system.partition
         reducer = Reducer(plant.system, plant.scales, self._full.dt, earlier.origin, sees_all=True)
         if Budget.of(plant.size, len(self._request.starts)).is_thrifty:
             reducer.most = min(MAX_SIZE, earlier.size + tuning.ESTIMATOR_VECTORS)
-        kind = WHOLE if earlier.kind == WHOLE else GALERKIN if reducer.kinds[0] == GALERKIN else ENERGY
-        if not (self._tolerance or plant.system.has_constraints):
+        kind = GALERKIN if reducer.kinds[0] == GALERKIN else ENERGY
+        if earlier.kind == WHOLE or not (self._tolerance or plant.system.has_constraints):
             kind = WHOLE
         runs = [state_snapshots(self._full, run, _SNAPSHOTS) for run in self._runs]
         if kind != WHOLE:
@@ -147,7 +179,6 @@ class EstimatorDesign:
                 responses = partition.part(self._adjoint_responses())
             responses = reducer.unit_costates(kind, earlier.origin, runs, responses)
             runs.append(Snapshots(Points(partition.part(earlier.states(z)), u, t), responses))
-            # The first estimate should be the mean start itself, so that counts far more than any run.
             mean = partition.part(self._request.starts.mean(axis=0)[None])
             runs.append(Snapshots(Points(mean, self._idle, np.zeros(1)), 0 * mean, _MEAN_START_WEIGHT))
         tolerance = self._tolerance
@@ -156,7 +187,7 @@ class EstimatorDesign:
             is_final = kind != ENERGY or basis.size >= reducer.most or tolerance < tuning.FINEST_BASIS
             if is_final or self._shows_the_field(basis, runs[: len(self._runs)]):
                 return basis
-            tolerance /= 10
+            tolerance /= tuning.BASIS_REFINEMENT
 
     def _shows_the_field(self, basis: Basis, runs: list[Snapshots]) -> bool:
         """An energy gives little weight to what decays quickly, such as a hot spot beside a heater."""
@@ -167,29 +198,32 @@ class EstimatorDesign:
         return self._plant.comm.bcast(np.mean(errors**2, axis=1).max() <= tuning.PICTURE_ERROR**2)
 
     def _adjoint_responses(self) -> Array:
-        """Of the model linearised at its state of rest, and at a start. Each is scaled to the length one."""
-        plant, (basis, grid, *_) = self._plant, self._solution
+        """Of the model linearised at its equilibrium, and at a start. Each is scaled to the length one."""
+        plant = self._plant
+        basis = self._solution.basis
+        law = self._solution.law
         states = [basis.origin] if plant.system.affine else [basis.origin, self._request.starts[0]]
-        steps, responses = min(self._solution.lengths.length, tuning.ESTIMATOR_STEPS), []
-        for length, state in zip((steps, steps // 8 + 1), states, strict=False):
+        steps = min(self._solution.lengths.length, tuning.ESTIMATOR_STEPS)
+        responses = []
+        for length, state in zip((steps, steps // _START_RESPONSE_PARTS + 1), states, strict=False):
             at = Points(state[None], self._idle, np.zeros(1))
-            gains = grid.control_models(basis.coordinates(at.y), at.t)[1][0] @ basis.duals
+            gains = law.control_models(basis.coordinates(at.y), at.t)[1][0] @ basis.duals
             rows = np.vstack([self._sensors._gradients(at), gains])
             y, u, t = (part.repeat(len(rows), 0) for part in at)
             gradient = self._step_gradient(y, u, t)
             of_cost = gradient(0 * rows)
             kept = set(snapshot_steps(length, _SNAPSHOTS).tolist())
-            # Large enough to stand above the rounding of the cost's own gradient.
-            size = 1e3 * np.linalg.norm(of_cost[0, : plant.size] * plant.scales.state) or 1.0
+            size = _ABOVE_ROUNDING * np.linalg.norm(of_cost[0, : plant.size] * plant.scales.state) or 1.0
             for k in range(length):
-                rows = rows / (np.linalg.norm(rows * plant.scales.state, axis=1, keepdims=True) + 1e-300)
-                responses += [rows] * (k in kept)
+                rows = rows / (np.linalg.norm(rows * plant.scales.state, axis=1, keepdims=True) + _TINY)
+                if k in kept:
+                    responses.append(rows)
                 rows = np.nan_to_num(gradient(size * rows) - of_cost)[:, : plant.size]
                 rows[:, plant.size - len(plant.problem.parameters) :] = 0.0
         return np.vstack(responses)
 
     def _step_gradient(self, y: Array, u: Array, t: Array) -> Callable[[Array], Array]:
-        """``HeldStep.gradient`` of one step of the dynamics, for whole vectors."""
+        """``HeldStep.gradient`` of one step of the dynamics, for replicated vectors."""
         partition = self._full.partition
         with_controls = partition.with_tail(u.shape[1])
         step = self._plant.stepper.step(partition.part(y), u, t, self._full.dt)
@@ -197,15 +231,18 @@ class EstimatorDesign:
 
     def _steps_taken(self) -> tuple[Points, Array, Array]:
         """Some steps of the closed loops in the basis: where they began and ended, and the readings there."""
-        parts, ends, readings = [], [], []
+        parts = []
+        ends = []
+        readings = []
         with self._plant.guard():
-            for run in (run for run in self._runs if len(run.u)):
+            for run in self._runs:
+                if not len(run.u):
+                    continue
                 steps = snapshot_steps(len(run.u), _CHECKED_STEPS)
                 at = Points(self._full.partition.whole(run.y[steps]), run.u[steps], steps * self._full.dt)
                 after = self._full.partition.whole(run.y[steps + 1])
-                if (
-                    memory := self._full.around.memory
-                ):  # the filter is told the last control, and steps by the mean
+                memory = self._full.around.memory
+                if memory:  # the filter is told the last control, and steps by the mean
                     last = memory.read(at.y)
                     memory.write(after, last)
                     at = at._replace(u=at.u + self._full.actuation.fractions * (last - at.u))
@@ -214,37 +251,47 @@ class EstimatorDesign:
                 readings.append(self._sensors._readings(*at))
         return Points.joined(parts), np.vstack(ends), np.vstack(readings)
 
-    def _with_dynamics(self, system: ReducedSystem, sensors: Any) -> Estimator:
+    def _with_dynamics(self, system: ReducedSystem, sensors: ReducedMap) -> Estimator:
         """With the fewest substeps that twice as many would not improve on. Its noises are yet to be set."""
-        dt, horizon, basis = self._request.dt, self._request.horizon.duration, self.basis
-        horizon = max(horizon, self._points.t.max())
+        dt = self._request.dt
+        basis = self.basis
+        horizon = max(self._request.horizon.duration, self._points.t.max())
         matrix, offset = basis.change_to(self._solution.basis)
         at_once = np.zeros(len(self._sensors))
-        rest: Any = (
-            dt,
-            sensors,
-            *[np.zeros(0)] * 4,
-            basis.vectors,
-            basis.origin,
-            np.vstack([matrix, offset]),
-            np.zeros((basis.size, self._idle.shape[1])),
-            SensorDynamics.of(at_once, at_once, dt),
+        unset = np.zeros(0)
+        blank = Estimator(
+            dynamics=None,
+            substeps=0,
+            dt=dt,
+            sensors=sensors,
+            process=unset,
+            variances=unset,
+            mean=unset,
+            covariance=unset,
+            vectors=basis.vectors,
+            origin=basis.origin,
+            to_controller=np.vstack([matrix, offset]),
+            to_offsets=np.zeros((basis.size, self._idle.shape[1])),
+            lagging=SensorDynamics.of(at_once, at_once, dt),
         )
         if system.affine:
-            return Estimator(exact_step(system, dt, horizon), 0, *rest)
-        maps, substeps = force_maps(system, self.samples, horizon), 1
-        estimator = Estimator(maps(dt), 1, *rest)
+            return blank._replace(dynamics=exact_step(system, dt, horizon))
+        maps = force_maps(system, self.samples, horizon)
+        estimator = blank._replace(dynamics=maps(dt), substeps=1)
         error = np.linalg.norm(self._step_errors(estimator))
-        while substeps < _MOST_SUBSTEPS and not error <= tuning.STEP_ERROR * np.linalg.norm(
-            self._ends - self._points.y
-        ):
-            finer = Estimator(maps(dt / (substeps := 2 * substeps)), substeps, *rest)
-            before, error = error, np.linalg.norm(self._step_errors(finer))
-            if error > before / 2:  # the rest is the reduction's
+        allowed = tuning.STEP_ERROR * np.linalg.norm(self._ends - self._points.y)
+        while estimator.substeps < _MOST_SUBSTEPS and not error <= allowed:  # an error of NaN goes on too
+            substeps = 2 * estimator.substeps
+            finer = blank._replace(dynamics=maps(dt / substeps), substeps=substeps)
+            finer_error = np.linalg.norm(self._step_errors(finer))
+            if finer_error > error / 2:  # the rest is the reduction's
                 break
             estimator = finer
+            error = finer_error
         if isinstance(estimator.dynamics, PythonDynamics):
-            return self._linearised(system, estimator, Estimator(exact_step(system, dt, horizon), 0, *rest))
+            return self._linearised(
+                system, estimator, blank._replace(dynamics=exact_step(system, dt, horizon))
+            )
         return estimator
 
     def _linearised(self, system: ReducedSystem, untraced: Estimator, linear: Estimator) -> Estimator:
@@ -254,7 +301,7 @@ class EstimatorDesign:
         """
         y, u, t = (part[spread_out(len(part), _SNAPSHOTS)] for part in self.samples)
         t = np.round(t / linear.dt) * linear.dt
-        ends = Stepper(system, system.scales).step(y, u, t, linear.dt, 1e-2).end
+        ends = Stepper(system, system.scales).step(y, u, t, linear.dt, EXACT_SLACK).end
         errors = ends - [linear.predict(*point)[0] for point in zip(y, u, t, strict=True)]
         if not np.linalg.norm(errors) <= NEGLIGIBLE * np.linalg.norm(ends - y):
             return untraced
@@ -269,7 +316,8 @@ class EstimatorDesign:
         self, disturbance: Array | None, errors: Array, drift_factor: float
     ) -> tuple[Array, Array, Array]:
         """The covariance that a step adds, and the mean and the covariance of the start."""
-        basis, count = self.basis, len(self._request.problem.parameters)
+        basis = self.basis
+        count = len(self._request.problem.parameters)
         mean = basis.coordinates(self._request.starts.mean(axis=0))
         spread = (self.samples.y - mean).T @ (self.samples.y - mean) / len(self.samples.t)
         unknown = white_noise(basis, typical_changes(self._plant, basis, self.samples.y), count)
@@ -280,7 +328,9 @@ class EstimatorDesign:
         else:
             process += white_noise(basis, disturbance, count) + tuning.FINEST_READING**2 * drift * spread
         fixed = slice(basis.size - count, None)
-        process[fixed], process[:, fixed] = 0.0, 0.0
+        # Each parameter drifts by itself.
+        process[fixed] = 0.0
+        process[:, fixed] = 0.0
         process[fixed, fixed] = drift * np.diag(
             basis.duals[fixed, len(basis.origin) - count :].diagonal() ** 2
         )
@@ -288,13 +338,13 @@ class EstimatorDesign:
 
 
 def _usual_square(errors: Array) -> Array:
-    """Their second moment, with none longer than the first decile, as near rest, where a law stays."""
-    lengths = np.linalg.norm(np.nan_to_num(errors), axis=1, keepdims=True) + 1e-300
-    cut = np.nan_to_num(errors) * np.minimum(np.quantile(lengths, 0.1) / lengths, 1.0)
+    """Their second moment, with each cut to the length that is usual where a law holds the state."""
+    lengths = np.linalg.norm(np.nan_to_num(errors), axis=1, keepdims=True) + _TINY
+    cut = np.nan_to_num(errors) * np.minimum(np.quantile(lengths, _USUAL_ERROR) / lengths, 1.0)
     return cut.T @ cut / len(cut)
 
 
-def typical_changes(plant: Any, basis: Basis, z: Array) -> Array:
+def typical_changes(plant: Plant, basis: Basis, z: Array) -> Array:
     """For each entry of the state but the parameters, how far its field moves."""
     moves = (z[spread_out(len(z), _SNAPSHOTS)] - z.mean(axis=0)) @ basis.vectors
     sizes = np.abs(moves).max(axis=0)

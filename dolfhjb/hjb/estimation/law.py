@@ -19,6 +19,7 @@ from dolfhjb.hjb.known import coming_of
 from dolfhjb.hjb.quadratic.controller import QuadraticController
 from dolfhjb.hjb.quadratic.solution import Solution
 from dolfhjb.hjb.request import SolveRequest
+from dolfhjb.models.base import ControlledModel
 from dolfhjb.models.sensors import Sensors
 from dolfhjb.reduction.basis import GALERKIN, Basis
 from dolfhjb.reduction.projection import project
@@ -29,6 +30,7 @@ from dolfhjb.runtime.law import Foresight
 _PATIENCE = 30  # calls in a row outside the grid before a warning, as the first estimates may be far off
 _RUNNING = ("_transit", "_before", "_held", "_time", "_alarms")
 _UNTRACED = "This law's estimator calls the model's own code (rhs), which could not be traced into arithmetic"
+_PROBED_CONTROL = 0.37  # of its range from idle: a parameter may act only through a control that is not zero
 
 
 def solution_of(controller: Any, purpose: str) -> tuple[SolveRequest, Solution]:
@@ -64,18 +66,26 @@ class OutputFeedback:
     _is_muted = False
 
     def __init__(
-        self, controller: Any, estimator: Estimator, extras: Extras, sensors: Sensors | None
+        self, controller: QuadraticController, estimator: Estimator, extras: Extras, sensors: Sensors | None
     ) -> None:
-        self.controller, self._estimator, self._extras, self._sensors = controller, estimator, extras, sensors
-        self.dt, self.horizon, self.finite = controller.dt, controller.horizon, controller.finite
-        self.unknown, self._parameters = extras.unknown, controller._parameters
+        self.controller = controller
+        self.dt = controller.dt
+        self.horizon = controller.horizon
+        self.finite = controller.finite
+        self.unknown = extras.unknown
+        self._estimator = estimator
+        self._extras = extras
+        self._sensors = sensors
+        self._parameters = controller._parameters
         self.report = extras.report
         self._idle = idle_control(controller._grid.box)
         self._filter = KalmanFilter(estimator, len(self._parameters), self._idle)
         self.reset()
 
     @classmethod
-    def restored(cls, controller: Any, estimator: Estimator, extras: Extras) -> "OutputFeedback":
+    def restored(
+        cls, controller: QuadraticController, estimator: Estimator, extras: Extras
+    ) -> "OutputFeedback":
         if extras.duals is not None:
             plant = controller._request.with_model(f"{_UNTRACED}, so it").plant
             solution = controller._solution
@@ -166,8 +176,11 @@ class OutputFeedback:
         self._send(u)
 
         # A warning may be an error, so none is given before the step is complete.
-        self._outside += is_outside
-        self._outside_in_a_row = self._outside_in_a_row + 1 if is_outside else 0
+        if is_outside:
+            self._outside += 1
+            self._outside_in_a_row += 1
+        else:
+            self._outside_in_a_row = 0
         self._alarms.note(event, self._filter.health, t)
         if self._outside_in_a_row == _PATIENCE:
             self.controller._warn_outside(SerialComm())
@@ -234,7 +247,7 @@ class OutputFeedback:
         if self._is_muted or self.controller._needs_time:  # it may act at other times
             return
         box = self.controller._grid.box
-        u = box.clip(self._idle + 0.37 * np.nan_to_num(box.upper - box.lower, posinf=1.0))
+        u = box.clip(self._idle + _PROBED_CONTROL * np.nan_to_num(box.upper - box.lower, posinf=1.0))
         first = len(self._estimator.mean) - len(self._parameters)
         for name in omitted:
             if not self._estimator.is_affected_by(first + self._parameters.names.index(name), u):
@@ -301,7 +314,7 @@ class OutputFeedback:
         self._transit = actuation.after_sending(self._transit, u)
         self._held = actuation.fractions * self._before + (1 - actuation.fractions) * self._transit[0, 0]
 
-    def _sensors_on(self, model: Any, given: Any) -> Sensors:
+    def _sensors_on(self, model: ControlledModel, given: Any) -> Sensors:
         """Collective."""
         own = self._sensors
         if given is None and own is not None and own.model is model:
@@ -318,7 +331,7 @@ class OutputFeedback:
         return sensors
 
 
-def placed_on(model: Any, given: dict[str, Array], forms: Any) -> Sensors:
+def placed_on(model: ControlledModel, given: dict[str, Array], forms: Any) -> Sensors:
     try:
         return Sensors(model, forms=forms, **given)
     except InputError as error:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -20,6 +19,11 @@ from dolfhjb.systems.time_table import TimeTable
 _ROWS_AT_ONCE = 64
 # Where a period holds no whole number of steps, a table has so many rows a step, up to so many in all.
 _FINER, _FINE_ROWS = 8, 512
+_WHOLE_STEPS = 1e-6  # the relative error up to which a period is a whole number of steps
+#: The factor on the usual error of a step, where its result is taken as exact.
+EXACT_SLACK = 1e-2
+# The readings are differenced over one part in so many of the sizes, so that a fit holds that far.
+_DIFFERENCE_PARTS = 3
 
 
 class PythonDynamics:
@@ -32,7 +36,7 @@ class PythonDynamics:
         self._system = system
         self._on_controls = on_controls
 
-    def at(self, w: Array, t: float, with_jacobian: bool = True) -> tuple[Array, Any]:
+    def at(self, w: Array, t: float, with_jacobian: bool = True) -> tuple[Array, Array | None]:
         count = len(self._on_controls)
         offsets, z, u = np.split(w, [count, count + self._system.size])
         point = z[None], (u + offsets @ self._on_controls)[None], np.array([t])
@@ -49,7 +53,8 @@ def table_times(problem: ControlSetting, horizon: float, spacing: float, first: 
     count = math.ceil(horizon / spacing) + 2 if problem.time_dependent else 1
     if problem.period:
         steps = problem.period / spacing
-        count = round(steps) if abs(steps - round(steps)) < 1e-6 * steps else _finer_count(math.ceil(steps))
+        is_whole = abs(steps - round(steps)) < _WHOLE_STEPS * steps
+        count = round(steps) if is_whole else _finer_count(math.ceil(steps))
         spacing = problem.period / count
     return first + spacing * np.arange(count), np.array([first, spacing, bool(problem.period)])
 
@@ -59,18 +64,21 @@ def _finer_count(steps: int) -> int:
 
 
 def exact_step(system: ReducedSystem, dt: float, horizon: float) -> ReducedMap:
-    """Of an affine system."""
+    """The step of an affine system, as a matrix and a table of what the data add at each time."""
     stepper = Stepper(system, system.scales)
     r = system.size
     times, timing = table_times(system.problem, horizon, dt, 0.0)
-    zero, moves = np.zeros((len(times), len(system.sizes))), np.diag(system.sizes)
-    table = stepper.step(zero[:, :r], zero[:, r:], times, dt, 1e-2).end
-    ends = stepper.step(moves[:, :r], moves[:, r:], np.zeros(len(moves)), dt, 1e-2).end
+    zero = np.zeros((len(times), len(system.sizes)))
+    moves = np.diag(system.sizes)
+    table = stepper.step(zero[:, :r], zero[:, r:], times, dt, EXACT_SLACK).end
+    ends = stepper.step(moves[:, :r], moves[:, r:], np.zeros(len(moves)), dt, EXACT_SLACK).end
     return ReducedMap((ends - table[0]) / system.sizes[:, None], table, timing)
 
 
-def force_maps(system: ReducedSystem, samples: Points, horizon: float) -> Callable[[float], Any]:
-    """For each length of the substeps, the force with its data at their middles."""
+def force_maps(
+    system: ReducedSystem, samples: Points, horizon: float
+) -> Callable[[float], ReducedMap | PythonDynamics]:
+    """For each length of the substeps, the right-hand side with its data at their middles."""
     r = system.size
     size = len(system.sizes)
     traced = system
@@ -79,7 +87,8 @@ def force_maps(system: ReducedSystem, samples: Points, horizon: float) -> Callab
         traced = ReducedSemilinear(
             system.problem, system.force_terms, no_cost, samples, system.scales.control
         )
-    if (programs := traced.programs) is None:
+    programs = traced.programs
+    if programs is None:
         return lambda h: PythonDynamics(system, np.zeros((0, size - r)))
     matrix, trial, test, instructions, slots, varying, hessians = programs.force
 
@@ -99,11 +108,12 @@ def sensor_map(
     dt: float,
     horizon: float,
 ) -> ReducedMap:
-    """Exact for readings that are at most quadratic, as the pressure of a flow is.
+    """The readings as a quadratic in (z, u), by differences.
 
-    Else a fit by differences.
+    That is exact for readings that are at most quadratic, as the pressure of a flow is, and a fit for others.
     """
-    r, steps = basis.size, system.sizes / 3
+    r = basis.size
+    steps = system.sizes / _DIFFERENCE_PARTS
     read = sensors._readings
 
     def at(w: Array, t: Array | float = 0.0) -> Array:
@@ -112,8 +122,10 @@ def sensor_map(
         return np.vstack([read(basis.states(w[rows, :r]), w[rows, r:], times[rows]) for rows in parts])
 
     times, timing = table_times(system.problem, horizon, dt, 0.0)
-    table, axes = at(np.zeros((len(times), len(steps))), times), np.diag(steps)
-    ahead, behind = at(axes) - table[0], at(-axes) - table[0]
+    table = at(np.zeros((len(times), len(steps))), times)
+    axes = np.diag(steps)
+    ahead = at(axes) - table[0]
+    behind = at(-axes) - table[0]
     matrix = (ahead - behind) / (2 * steps[:, None])
     hessians = np.zeros((0, 0, 0))
     if not all(reading.has_affine_cost for reading in sensors._systems):

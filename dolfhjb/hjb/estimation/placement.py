@@ -18,7 +18,8 @@ from dolfhjb.hjb.estimation.law import checked_disturbance, solution_of
 from dolfhjb.models.sensors import Sensors
 from dolfhjb.reduction.projection import project
 
-_CANDIDATES = 150
+_CANDIDATES = 150  # each costs a Riccati equation for every sensor
+_TIE = 1e-4  # figures within this share count as equal, so that any number of ranks breaks a tie alike
 _USUAL_NOISE = 0.01  # of a field's range
 
 
@@ -32,8 +33,8 @@ def place_sensors(
 ) -> Sensors:
     """Propose where to put point sensors for ``output_feedback``. Collective.
 
-    On the controller's reduced model, linearised at rest, each new sensor is the one that makes the trace of
-    K' R K P least. P is the Kalman filter's covariance, and K' R K is what an error in the state costs.
+    On the controller's reduced model, linearised at its origin, each new sensor is the one that minimises the
+    trace of K' R K P. P is the Kalman filter's covariance, and K' R K weighs an error in the state.
 
     Parameters
     ----------
@@ -52,14 +53,16 @@ def place_sensors(
     Sensors
         With ``points`` and ``component``. For an array model, its ``matrix`` picks entries of the state.
     """
-    request, (basis, grid, samples, _, lengths) = solution_of(controller, "place_sensors")
-    plant, model, fixed = request.plant, request.plant.model, len(request.problem.parameters)
-    count, ranges = arguments.count("count", count), typical_changes(request.plant, basis, samples.y)
-    noises = (
-        _USUAL_NOISE * ranges
-        if noise is None
-        else np.full(len(ranges), arguments.non_negative("noise", noise))
-    )
+    request, solution = solution_of(controller, "place_sensors")
+    basis, law, samples, _, lengths = solution
+    plant = request.plant
+    model = plant.model
+    count = arguments.count("count", count)
+    ranges = typical_changes(plant, basis, samples.y)
+    if noise is None:
+        noises = _USUAL_NOISE * ranges
+    else:
+        noises = np.full(len(ranges), arguments.non_negative("noise", noise))
     components = _components(model, len(ranges))
     allowed = np.flatnonzero(components == component) if component is not None else np.arange(len(ranges))
     if len(allowed) < count:
@@ -71,11 +74,12 @@ def place_sensors(
     at = Points(np.zeros((1, basis.size)), idle_control(request.problem.controls)[None], np.zeros(1))
     with plant.guard():
         step = scipy.linalg.expm(request.dt * system.jacobian(*at)[0, : basis.size].T)
-    (hessian,), (coupling,) = grid.control_models(at.y, at.t)
+    (hessian,), (coupling,) = law.control_models(at.y, at.t)
     weight = coupling.T @ np.linalg.solve(hessian, coupling)
     process = tuning.DRIFT**2 / lengths.span * np.atleast_2d(np.cov(samples.y.T, bias=True))
-    if (deviations := checked_disturbance(disturbance, len(ranges))) is not None:
-        process = tuning.DRIFT**2 * process + white_noise(basis, deviations, fixed)
+    deviations = checked_disturbance(disturbance, len(ranges))
+    if deviations is not None:
+        process = tuning.DRIFT**2 * process + white_noise(basis, deviations, len(request.problem.parameters))
     chosen: list[int] = []
 
     def losses(mine: range) -> list[float]:
@@ -83,9 +87,8 @@ def place_sensors(
         return [float(np.sum(weight * _covariance(step, c.T @ c, process, lengths.length))) for c in tried]
 
     for _ in range(count):
-        # Rounded, so that a symmetric problem's tie is broken alike on any number of ranks.
         found = np.nan_to_num(split_work(plant.comm, len(candidates), losses), nan=np.inf)
-        best = int(np.argmax(found <= found.min() + 1e-4 * abs(found.min())))
+        best = int(np.argmax(found <= found.min() + _TIE * abs(found.min())))
         chosen.append(candidates[best])
         candidates = np.delete(candidates, best)
     if model._system is None:
@@ -103,9 +106,10 @@ def _components(model: Any, size: int) -> Array:
 
 def _far_apart(rows: Array, count: int) -> Array:
     """Farthest point sampling, so that no two candidates read nearly the same."""
-    distances, chosen = np.linalg.norm(rows, axis=1), []
+    distances = np.linalg.norm(rows, axis=1)
+    chosen = []
     for _ in range(min(count, len(rows))):
-        chosen.append(int(np.argmax(distances >= (1 - 1e-4) * distances.max())))
+        chosen.append(int(np.argmax(distances >= (1 - _TIE) * distances.max())))
         distances = np.minimum(distances, np.linalg.norm(rows - rows[chosen[-1]], axis=1))
         distances[chosen] = -np.inf
     return np.sort(chosen)
@@ -113,11 +117,16 @@ def _far_apart(rows: Array, count: int) -> Array:
 
 def _covariance(step: Array, information: Array, process: Array, steps: int) -> Array:
     """Of the filter after at least so many steps, by the structure-preserving doubling algorithm."""
-    a, g, p = step.T, information, process
+    a = step.T
+    g = information
+    p = process
     with np.errstate(all="ignore"):
         for _ in range(steps.bit_length()):
-            if not np.isfinite(shared := np.eye(len(a)) + g @ p).all():
+            shared = np.eye(len(a)) + g @ p
+            if not np.isfinite(shared).all():
                 return np.full(a.shape, np.nan)
             carried, gained = np.hsplit(np.linalg.solve(shared, np.hstack([a, g])), 2)
-            a, g, p = a @ carried, g + a @ gained @ a.T, p + a.T @ p @ carried
+            g = g + a @ gained @ a.T
+            p = p + a.T @ p @ carried
+            a = a @ carried
     return p
