@@ -60,12 +60,21 @@ class TakenPiece(NamedTuple):
 
 
 class ActuatedStep:
-    """A ``HeldStep`` that also has ``excesses``.
+    """A ``HeldStep`` that passes through the actuators, and also has the ``excesses`` of the limits.
+
+    The step is cut into pieces at the times at which delayed controls arrive. The dynamics take each piece
+    under a constant control, and the limits are checked at the end of each.
 
     Parameters
     ----------
     advance : callable
         ``advance(y, u, t, length)`` takes a step of the dynamics alone.
+    around : Surroundings
+        The actuators, the limits and the discount rate.
+    y, u, t : arrays
+        The states, the new controls and the times at the beginning, with a row for each run.
+    length : float
+        The length of the whole step.
     """
 
     def __init__(
@@ -122,8 +131,10 @@ class ActuatedStep:
         for taken, of_piece in zip(self.pieces[::-1], weights[::-1], strict=True):
             derivative = self._piece_gradient(taken, by_state, of_piece)
             by_state = derivative[:, :size]
-            by_control = by_control + derivative[:, size:] * taken.piece.has_arrived
-            by_last = by_last + derivative[:, size:] * ~taken.piece.has_arrived
+            by_held = derivative[:, size:]
+            # A mask is used as a factor, so that a row that blew up stays NaN in all its entries.
+            by_control = by_control + by_held * taken.piece.has_arrived
+            by_last = by_last + by_held * ~taken.piece.has_arrived
         if memory:
             by_state[:, -m:] += by_last * memory.unit
         return np.hstack([by_state, by_control])

@@ -18,7 +18,8 @@ RETURN_SLACK = 0.1
 _GIVE = 1e-4
 # The prices of rows that read the control, and of the bounds on its rate, beside those of the state. Such a
 # row can be met whatever the state is, so it must not be traded for one that cannot.
-_CONTROL_PRIORITY, _RATE_PRIORITY = 1e2, 1e3
+_CONTROL_PRIORITY = 1e2
+_RATE_PRIORITY = 1e3
 
 
 def overshoots(model: DiscreteModel, run: Run) -> Array:
@@ -40,7 +41,9 @@ def at_step_ends(model: DiscreteModel, run: Run, steps: Array | slice = slice(No
     """The value of each row of the limits at the end of each step, or of some. All ranks get all rows."""
     assert model.around.limits
     count = model.around.limits.rows.size
-    first = (len(model.actuation.pieces(model.dt)) - 1) * len(model.around.limits.rows.in_step(1))
+    pieces = len(model.actuation.pieces(model.dt))
+    checks_per_piece = len(model.around.limits.rows.in_step(1))
+    first = (pieces - 1) * checks_per_piece
     return model.around.of_rows.whole(run.excesses[steps, first : first + count])
 
 
@@ -70,7 +73,7 @@ class Penalty(NamedTuple):
         return _GIVE / self.price
 
     def prices(self, checks: Rows | None, rate_rows: int) -> Array:
-        """Those of a step's checks, followed by those of the bounds on the rate."""
+        """The prices of a step's checks, followed by those of the bounds on the rate."""
         priorities = np.where(checks.reads_control, _CONTROL_PRIORITY, 1.0) if checks else np.zeros(0)
         return self.price * np.append(priorities, np.full(rate_rows, _RATE_PRIORITY))
 

@@ -41,7 +41,19 @@ class Horizon:
     def of(
         problem: ControlSetting, dt: float, duration: float, finite: bool = False, keeps_dt: bool = False
     ) -> "Horizon":
-        """With ``keeps_dt``, several periods are taken together if that lets the user's steps fill them."""
+        """Classify a problem by its dependence on time, and choose the solver's time step.
+
+        Parameters
+        ----------
+        problem : ControlSetting
+            It says whether the model depends on time, and with which period.
+        dt, duration : float
+            The user's time step, and how long the user means to run.
+        finite : bool
+            Whether the cost ends at ``duration``.
+        keeps_dt : bool
+            Take several periods together, if that lets the user's steps fill them exactly.
+        """
         if finite:
             return Horizon(HorizonKind.FINITE, duration, dt, 0)
         if problem.period:

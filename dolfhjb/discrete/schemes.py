@@ -91,7 +91,20 @@ def _sum(factors: tuple[float, ...], terms: tuple[Array, ...]) -> Array:
 
 
 class ExponentialScheme:
-    """Krogstad's fourth-order exponential Runge-Kutta scheme, with dense matrices."""
+    """Krogstad's fourth-order exponential Runge-Kutta scheme, with dense matrices.
+
+    It integrates the part W y of the right-hand side exactly, and the remainder explicitly. The module
+    ``krogstad`` gives its coefficients.
+
+    Parameters
+    ----------
+    dynamics : Dynamics
+        The system, of which the scheme reads the mass matrix M.
+    linear : LinearPart
+        The matrix W.
+    h : float
+        The length of a step.
+    """
 
     times: tuple[float, ...] = (0.0, 0.5, 0.5, 1.0)
     force_times = times
@@ -105,20 +118,24 @@ class ExponentialScheme:
         identity = np.eye(dynamics.size)
         self._linear = linear.apply(identity)  # transposed, as states are rows
         inverse_mass = dynamics.solve_mass(identity)
-        self._masses, generator = 1 / np.abs(inverse_mass.diagonal()), self._linear @ inverse_mass
+        self._masses = 1 / np.abs(inverse_mass.diagonal())
+        generator = self._linear @ inverse_mass
         scaled, units = balanced(generator)
         self._stiff = h / 2 * np.abs(scaled).sum(axis=0).max() > 1
         self._has_stiff_remainder = self._stiff and not (dynamics.affine or dynamics.has_multipliers)
         self._matrices = inverse_mass @ krogstad_matrices(generator, float(h), 1 / units)[:-1]
 
     def advance(self, force: StageMap, y: Array) -> Attempt:
-        stages, remainders, linear = [y], [force(0, y)], []
+        stages = [y]
+        remainders = [force(0, y)]
+        linear = []
         for i, base in enumerate(BASES):
             if i:
                 change = force(i, stages[i]) - remainders[0]
                 linear.append((stages[i] - y) @ self._linear)
                 remainders.append(change - linear[-1])
-            stages.append(sum((remainders[j] @ matrix for j, matrix in self._terms(i)), stages[base]))
+            increments = (remainders[j] @ matrix for j, matrix in self._terms(i))
+            stages.append(sum(increments, start=stages[base]))
 
         def first_stage() -> FirstStage | None:
             if not self._stiff:
@@ -132,8 +149,11 @@ class ExponentialScheme:
             if self._has_stiff_remainder:
                 # When a fast second-order reaction overshoots, stage 3 happens to do so by as much.
                 gap = GAP_FACTOR * (stages[2] - stages[1])
-                if (relative_size(gap, weights) > allowed).any() and (first := first_stage()):
-                    return np.maximum(estimate, relative_size(np.where(first.is_damped(), gap, 0.0), weights))
+                is_large = (relative_size(gap, weights) > allowed).any()
+                first = first_stage() if is_large else None
+                if first:
+                    damped_gap = np.where(first.is_damped(), gap, 0.0)
+                    return np.maximum(estimate, relative_size(damped_gap, weights))
             return estimate
 
         def chatters() -> Array:
@@ -144,7 +164,8 @@ class ExponentialScheme:
         return Attempt(stages[:4], stages[4], error, error, first_stage, chatters)
 
     def adjoint(self, pullback: StageMap, costate: Array, loads: list[Array]) -> Array:
-        stages, remainders = np.array([*loads, costate]), np.zeros((4, *costate.shape))
+        stages = np.array([*loads, costate])
+        remainders = np.zeros((4, *costate.shape))
         for i in reversed(range(4)):
             stages[BASES[i]] += stages[i + 1]
             for j, matrix in self._terms(i):
@@ -165,7 +186,11 @@ _GAMMA = 1 - math.sqrt(0.5)
 
 
 class ImplicitScheme:
-    """The L-stable second-order scheme (2, 2, 2) of Ascher, Ruuth and Spiteri: two sparse solves a step."""
+    """The L-stable second-order scheme (2, 2, 2) of Ascher, Ruuth and Spiteri, for sparse systems.
+
+    It treats the part W y of the right-hand side implicitly, and the remainder explicitly. A step takes two
+    solves with M - gamma h W, where gamma = 1 - sqrt(1/2). The arguments are those of ``ExponentialScheme``.
+    """
 
     times: tuple[float, ...] = (0.0, _GAMMA, 1.0)
     weights: tuple[float, ...] = (0.0, 1 - _GAMMA, _GAMMA)
@@ -178,16 +203,22 @@ class ImplicitScheme:
     _has_stiff_remainder = False
 
     def __init__(self, dynamics: Dynamics, linear: LinearPart, h: float) -> None:
-        self._h, self._mass, self._solve = h, dynamics.mass, linear.solver(_GAMMA * h)
+        self._h = h
+        self._mass = dynamics.mass
+        self._solve = linear.solver(_GAMMA * h)
         self._layout = dynamics.layout
-        self._masses, self._symmetric = dynamics.mass_diagonal(), linear.is_symmetric(dynamics.size)
+        self._masses = dynamics.mass_diagonal()
+        self._symmetric = linear.is_symmetric(dynamics.size)
         self._has_stiff_remainder = not (dynamics.affine or dynamics.has_multipliers)
 
     def advance(self, force: StageMap, y: Array) -> Attempt:
-        h, first = self._h, force(0, y)
+        h = self._h
+        first = force(0, y)
         slope = self._solve(first, False)
-        stage, linear_force = _sum((1.0, _GAMMA * h), (y, slope)), self._mass(slope)
-        second, share = force(1, stage), 1 / (2 * _GAMMA)
+        stage = _sum((1.0, _GAMMA * h), (y, slope))
+        linear_force = self._mass(slope)
+        second = force(1, stage)
+        share = 1 / (2 * _GAMMA)
         load = _sum((_GAMMA, 1 - _GAMMA - share, share), (first, linear_force, second))
         end = _sum((1.0, h), (y, self._solve(load, False)))
 
@@ -219,7 +250,8 @@ class ImplicitScheme:
         return Attempt([y, stage, end], end, error, explicit_error, first_stage, chatters)
 
     def adjoint(self, pullback: StageMap, costate: Array, loads: list[Array]) -> Array:
-        h, at_end = self._h, costate + loads[2]
+        h = self._h
+        at_end = costate + loads[2]
         combined = h * self._solve(at_end, True)
         at_stage = loads[1] + pullback(1, combined / (2 * _GAMMA))
         at_slope = _GAMMA * h * at_stage + (1 - _GAMMA - 1 / (2 * _GAMMA)) * self._mass(combined)

@@ -10,6 +10,8 @@ from dolfhjb.discrete.rollout import Run
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.system import Points
 
+_GOLDEN_FRACTION = 0.618  # its multiples, modulo one, fall into no regular pattern
+
 
 class Snapshots(NamedTuple):
     """Points of one run, the gradient of its cost by each of their states, and how much the run counts.
@@ -24,7 +26,8 @@ class Snapshots(NamedTuple):
 
 def snapshot_steps(steps: int, count: int) -> Array:
     """At most ``count`` of a run's steps, more densely at first. They are uneven, so no wave is aliased."""
-    shares = (np.arange(count) + 0.618 * np.arange(count) % 1) / count
+    jitter = _GOLDEN_FRACTION * np.arange(count) % 1
+    shares = (np.arange(count) + jitter) / count
     return np.unique((steps * shares**2).astype(int))
 
 

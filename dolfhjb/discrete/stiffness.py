@@ -46,7 +46,8 @@ def with_trace_species(weights: Array, scales: Scales, attempt: Attempt, is_rene
     if scales.layout.any(swings):  # no halving makes chatter small beside the entry's own size
         swings &= ~attempt.chatters()
     result = weights
-    if is_renewed and (stage := attempt.first_stage()):
+    stage = attempt.first_stage() if is_renewed else None
+    if stage:
         result = np.where(stage.is_damped(), np.maximum(own, LEAST_DAMPED_WEIGHT * weights), weights)
     return np.where(swings, np.maximum(own, LEAST_SWINGING_WEIGHT * weights), result)
 
@@ -81,10 +82,25 @@ def is_wrong_at(
     start: Points,
     length: float,
 ) -> Array:
-    """For each row, whether W is wrong. It takes one more force, for which only the ``suspects`` move.
+    """For each row, whether W is so far from the Jacobian that it must be renewed.
 
-    Up to stage 1, their force may also have changed with time, or with the move of other entries.
-    ``linear`` is W, and ``length`` that of the attempt from ``start``.
+    Up to stage 1, the right-hand side of the ``suspects`` may also have changed with time, or with the move
+    of other entries. So it is evaluated once more, with only the suspects moved.
+
+    Parameters
+    ----------
+    suspects : array of bool
+        The result of ``suspect_entries``.
+    first : FirstStage
+        What happened up to stage 1 of the attempt.
+    scales : Scales
+        They group the entries into fields.
+    dynamics, linear : Dynamics, LinearPart
+        The system and its W.
+    start : Points
+        Where the attempt began.
+    length : float
+        How long the attempt is.
     """
     size = np.maximum(np.abs(first.move), LEAST_MOVE * np.abs(start.y))
     move = np.where(suspects, np.copysign(size, first.move), 0.0)

@@ -17,7 +17,8 @@ from dolfhjb.dynamics.system import Points, ReducedSystem
 from dolfhjb.kernels.library import Callback, Struct, kernels
 
 _ROWS_PER_STEP = 9  # so that the stages of a step that is halved twice all have rows of their own
-_CACHED_ENTRIES = 8_000_000
+_CACHED_ENTRIES = 8_000_000  # of the data that depend on time, which then take 64 MB
+_ROW_OVERHEAD = 30  # entries that are counted for each row beyond its own, to bound the number of short rows
 
 
 class CompiledStep:
@@ -80,7 +81,7 @@ class CompiledStepper:
         self._load: Callback | None = None
         cache = {}
         if table is None and programs.varies:
-            rows = np.empty((_CACHED_ENTRIES // (len(first_row) + 30), len(first_row)))
+            rows = np.empty((_CACHED_ENTRIES // (len(first_row) + _ROW_OVERHEAD), len(first_row)))
 
             def load(row: int, t: float) -> None:
                 rows[row] = programs.data(t)
@@ -172,6 +173,7 @@ def step_limits(
     short_substeps: int = stepping.SHORT_SUBSTEPS,
     deepest_halving: int = stepping.DEEPEST_HALVING,
 ) -> Struct:
+    """The thresholds of the step control, for the kernels. They are those that the steps in NumPy use."""
     return Struct(
         "step_limits",
         max_halvings=max_halvings,
