@@ -12,7 +12,9 @@ from dolfhjb.fem.topology import number_facets
 
 _ROUNDING = 4 * np.finfo(float).eps
 _FLATTEST = 1e-12  # height of a cell over its length
-_PAIRS_AT_ONCE = 50_000
+_OUT_OF_PLANE = 1e-10  # of the mesh's extent, up to which it is flat
+_OVERLAP = 1e-6  # of a cell's width, up to which two cells only touch
+_PAIRS_AT_ONCE = 50_000  # bounds the memory of the test for overlaps
 
 
 def flat_coordinates(points: Array, dimension: int) -> Array:
@@ -20,7 +22,7 @@ def flat_coordinates(points: Array, dimension: int) -> Array:
     if not np.isfinite(points).all():
         raise InputError("The mesh has points that are not finite. Mend its coordinates.")
     extent = np.ptp(points, axis=0)
-    noise = 1e-10 * extent.max() + _ROUNDING * abs(points).max()
+    noise = _OUT_OF_PLANE * extent.max() + _ROUNDING * abs(points).max()
     by_extent = np.argsort(-extent, kind="stable")
     if (extent[by_extent[dimension:]] <= noise).all():
         return points[:, np.sort(by_extent[:dimension])]
@@ -37,17 +39,21 @@ def flat_coordinates(points: Array, dimension: int) -> Array:
 def check_cells(points: Array, cells: Array) -> None:
     """Raise if a cell is degenerate or two overlap. ``points`` has as many columns as the cells have axes."""
     cells = np.sort(cells, axis=1)
-    corners, dimension = points[cells], points.shape[1]
+    corners = points[cells]
+    dimension = points.shape[1]
     signed_volume = np.linalg.det(corners[:, 1:] - corners[:, :1])
     length = np.ptp(corners, axis=1).max(axis=1)
     least_height = _FLATTEST * length + _ROUNDING * abs(corners).max(axis=(1, 2))
-    for cell in np.flatnonzero(abs(signed_volume) <= least_height * length ** (dimension - 1))[:1]:
+    degenerate = np.flatnonzero(abs(signed_volume) <= least_height * length ** (dimension - 1))
+    if len(degenerate):
+        cell = degenerate[0]
         size = ("length", "area", "volume")[dimension - 1]
         raise InputError(f"The mesh has a degenerate cell, of no {size}, {place(corners[cell])}. Remesh it.")
 
     # A facet has at most one cell on either side.
     facets = number_facets(cells)
-    sides = 2 * facets + (signed_volume[:, None] * (-1) ** np.arange(dimension + 1) > 0)
+    is_above = signed_volume[:, None] * (-1) ** np.arange(dimension + 1) > 0
+    sides = 2 * facets + is_above.astype(int)
     _refuse_overlap(corners[(np.bincount(sides.ravel())[sides] > 1).any(axis=1)])
 
     # Without such folds, a region that is covered twice is bounded by the boundary of the mesh.
@@ -67,15 +73,19 @@ def _refuse_overlap(corners: Array) -> None:
 
 
 def place(corners: Array) -> str:
+    """Where a cell or a facet lies, in the words of a message."""
     return "near (" + ", ".join(f"{x:.6g}" for x in corners.mean(axis=0)) + ")"
 
 
 def _close_pairs(corners: Array, outer: Array) -> tuple[Array, Array]:
     """The pairs of an outer cell and any other whose bounding boxes overlap."""
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    centres, widths = (low + high) / 2, (high - low).max(axis=1)
+    low = corners.min(axis=1)
+    high = corners.max(axis=1)
+    centres = (low + high) / 2
+    widths = (high - low).max(axis=1)
     octaves = np.frexp(widths)[1]  # one search radius serves the cells of an octave
-    firsts, seconds = [], []
+    firsts = []
+    seconds = []
     outer_groups = [outer[octaves[outer] == octave] for octave in np.unique(octaves[outer])]
     outer_trees = [KDTree(centres[group]) for group in outer_groups]
     for octave in np.unique(octaves):
@@ -84,7 +94,8 @@ def _close_pairs(corners: Array, outer: Array) -> tuple[Array, Array]:
         for outer_group, outer_tree in zip(outer_groups, outer_trees, strict=True):
             reach = (widths[group].max() + widths[outer_group].max()) / 2
             found = outer_tree.sparse_distance_matrix(tree, reach, p=np.inf, output_type="ndarray")
-            first, second = outer_group[found["i"]], group[found["j"]]
+            first = outer_group[found["i"]]
+            second = group[found["j"]]
             meet = ((low[first] < high[second]) & (low[second] < high[first])).all(axis=1) & (first != second)
             firsts.append(first[meet])
             seconds.append(second[meet])
@@ -100,9 +111,11 @@ def _overlapping(first: Array, second: Array) -> Array:
         normal = _normal([pairs[head] - pairs[tail] for tail, head in edges])
         a, b = np.split(((pairs - pairs[0]) * normal).sum(axis=1), 2)
         depth = np.minimum(a.max(axis=0) - b.min(axis=0), b.max(axis=0) - a.min(axis=0))
-        allowed = 1e-6 * np.minimum(np.ptp(a, axis=0), np.ptp(b, axis=0)) + noise * abs(normal).sum(axis=0)
+        width = np.minimum(np.ptp(a, axis=0), np.ptp(b, axis=0))
+        allowed = _OVERLAP * width + noise * abs(normal).sum(axis=0)
         joined = depth >= allowed
-        pairs, noise = pairs[..., joined], noise[joined]
+        pairs = pairs[..., joined]
+        noise = noise[joined]
     return pairs[:count].transpose(2, 0, 1)
 
 

@@ -10,6 +10,7 @@ from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
 from dolfhjb.fem.dof_points import collapsed, has_points
+from dolfhjb.fem.objects import FunctionSpace
 
 
 class Dirichlet:
@@ -34,19 +35,24 @@ class Dirichlet:
     >>> jets = dolfhjb.Dirichlet(W.sub(0), facets, lambda u, t: inflow + u[0] * profile)
     """
 
-    def __init__(self, V: Any, facets: Any, value: Callable[..., Any], *, dim: int | None = None) -> None:
+    def __init__(
+        self, V: FunctionSpace, facets: Any, value: Callable[..., Any], *, dim: int | None = None
+    ) -> None:
         if not hasattr(V, "dofmap"):
             raise InputError(f"Dirichlet takes a function space or a subspace first, but got {V!r:.80}.")
         if not callable(value):
             raise InputError(f"Dirichlet's value must be a function of (u, t), but is {value!r:.80}.")
-        self.function_space, self.value = V, value
+        self.function_space = V
+        self.value = value
         self._space, self._in_whole = collapsed(V)
         is_mixed = self._space.num_sub_spaces and self._space.dofmap.bs == 1
         if is_mixed or not has_points(self._space):
             raise InputError(
                 "Dirichlet needs one Lagrange element. Give each part of a mixed space its own, on W.sub(i)."
             )
-        topology, comm, facets = V.mesh.topology, V.mesh.comm, np.asarray(facets)
+        topology = V.mesh.topology
+        comm = V.mesh.comm
+        facets = np.asarray(facets)
         dim = topology.dim - 1 if dim is None else min(arguments.count("dim", dim, least=0), topology.dim)
         topology.create_connectivity(dim, topology.dim)
         known = topology.index_map(dim)

@@ -13,6 +13,7 @@ from dolfhjb.errors import InputError
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.dof_points import collapsed, fields, has_points
 from dolfhjb.fem.interpolation import component_count, interpolant
+from dolfhjb.fem.objects import Function, FunctionSpace
 from dolfhjb.fem.point_values import value_matrix
 from dolfhjb.fem.several_spaces.embedding import Embedding, part_interpolant
 
@@ -51,9 +52,7 @@ class FunctionReader:
         product = self._known[key][1]
         if product is None:
             return self.interpolated(name, given)
-        values = (
-            functions[0].x.array if len(functions) == 1 else np.concatenate([f.x.array for f in functions])
-        )
+        values = functions[0].x.array if len(functions) == 1 else _local_dofs(functions)
         return summed(self._order.comm, product(values))
 
     def at_points(self, name: str, given: Any, points: Array, components: Array) -> Array:
@@ -65,9 +64,8 @@ class FunctionReader:
             if len(self._readings) == _REMEMBERED:
                 del self._readings[next(iter(self._readings))]
             self._readings[key] = spaces, _matrix_at(name, functions, points, components)
-        return summed(
-            self._order.comm, self._readings[key][1] @ np.concatenate([f.x.array for f in functions])
-        )
+        _, matrix = self._readings[key]
+        return summed(self._order.comm, matrix @ _local_dofs(functions))
 
     def _functions(self, name: str, given: Any) -> list[Any]:
         """One for each space. A tuple may hold numbers too."""
@@ -82,11 +80,12 @@ class FunctionReader:
             entry if hasattr(entry, "function_space") else part_interpolant(name, part, entry)
             for entry, part in zip(entries, parts, strict=True)
         ]
-        for function in functions if self._order.comm.size > 1 else ():
-            function.x.scatter_forward()
+        if self._order.comm.size > 1:
+            for function in functions:
+                function.x.scatter_forward()
         return functions
 
-    def _product(self, name: str, functions: list[Any]) -> Callable[[Array], Array] | None:
+    def _product(self, name: str, functions: list[Function]) -> Callable[[Array], Array] | None:
         """From the local dofs to this rank's share of the result. None if there is no quick way."""
         spaces = [function.function_space for function in functions]
         own = self._embedding.parts if self._embedding else [self._order.space]
@@ -99,7 +98,7 @@ class FunctionReader:
         firsts = np.cumsum([0, *(component_count(field) for field, _ in list(fields(order.space)))])
         return _matrix_at(name, functions, order.points, firsts[order.fields] + order.places).dot
 
-    def _selection(self, name: str, spaces: list[Any]) -> Callable[[Array], Array]:
+    def _selection(self, name: str, spaces: list[FunctionSpace]) -> Callable[[Array], Array]:
         """Each entry is one dof of one space. Functions whose dofs are their own labels show which."""
         comm = self._order.comm
         probes = [dolfinx.fem.Function(space) for space in spaces]
@@ -110,12 +109,20 @@ class FunctionReader:
             first += len(probe.x.array)
         labels = self.interpolated(name, probes)
         places, ranks = np.divmod(np.abs(labels).round().astype(int) - 1, comm.size)
-        signs = np.sign(labels) * (ranks == comm.rank)
-        places[ranks != comm.rank] = 0
+        signs = np.sign(labels)
+        is_foreign = ranks != comm.rank
+        signs[is_foreign] = 0.0
+        places[is_foreign] = 0
         return lambda values: signs * values[places] if len(values) else np.zeros(len(signs))
 
 
-def _matrix_at(name: str, functions: list[Any], points: Array, components: Array) -> scipy.sparse.csr_matrix:
+def _local_dofs(functions: list[Function]) -> Array:
+    return np.concatenate([function.x.array for function in functions])
+
+
+def _matrix_at(
+    name: str, functions: list[Function], points: Array, components: Array
+) -> scipy.sparse.csr_matrix:
     """From the local dofs of all the functions to this rank's share of one component at each point."""
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     blocks = []
@@ -136,7 +143,7 @@ def _matrix_at(name: str, functions: list[Any], points: Array, components: Array
     return scipy.sparse.hstack(blocks, "csr")
 
 
-def _is_same(space: Any, other: Any) -> bool:
+def _is_same(space: FunctionSpace, other: FunctionSpace) -> bool:
     is_alike = (
         space.ufl_element() == other.ufl_element() and space.mesh.ufl_domain() == other.mesh.ufl_domain()
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import dolfinx
@@ -14,6 +15,7 @@ from dolfhjb._support.parallel import shared_errors
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import collapsed, fields
+from dolfhjb.fem.objects import Function, FunctionSpace
 from dolfhjb.fem.point_values import values_at
 from dolfhjb.fem.surface_elements import evaluated, interpolate_on_surface, is_surface_field
 
@@ -43,7 +45,7 @@ def point_values(name: str, result: Any, x: Array, components: int = 1) -> Array
     return values
 
 
-def interpolant(name: str, space: Any, given: Any) -> Any:
+def interpolant(name: str, space: FunctionSpace, given: Any) -> Function:
     """``given`` as a Function on ``space``: a function of x, a constant or a Function. Collective."""
     result = dolfinx.fem.Function(space)
     parts = list(fields(space))
@@ -52,8 +54,7 @@ def interpolant(name: str, space: Any, given: Any) -> Any:
     else:
         if callable(given):
             require_arguments(name, given, "x")
-        ends = np.cumsum([0, *(component_count(field) for field, _ in parts)])
-        sources = [rows_of(name, given, slice(*ends[i : i + 2]), ends[-1]) for i in range(len(parts))]
+        sources = field_sources(name, given, [field for field, _ in parts])
     for (field, dofs), source in zip(parts, sources, strict=True):
         part = dolfinx.fem.Function(field)
         interpolate(part, source)
@@ -61,7 +62,7 @@ def interpolant(name: str, space: Any, given: Any) -> Any:
     return result
 
 
-def interpolate(target: Any, source: Any) -> None:
+def interpolate(target: Function, source: Any) -> None:
     """``target.interpolate(source)`` on an unmixed space, which also works on surfaces. Collective."""
     field = target.function_space
     is_function = isinstance(source, dolfinx.fem.Function)
@@ -76,8 +77,14 @@ def interpolate(target: Any, source: Any) -> None:
             target.interpolate(source)
 
 
-def component_count(field: Any) -> int:
+def component_count(field: FunctionSpace) -> int:
     return math.prod(dolfinx.fem.Function(field).ufl_shape)
+
+
+def field_sources(name: str, given: Any, spaces: list[FunctionSpace]) -> list[Callable[[Array], Array]]:
+    """Split a constant or a function of x, which gives the components of all spaces, into one for each."""
+    ends = np.cumsum([0, *map(component_count, spaces)])
+    return [rows_of(name, given, slice(first, last), ends[-1]) for first, last in pairwise(ends)]
 
 
 def rows_of(name: str, given: Any, rows: slice, components: int) -> Callable[[Array], Array]:
@@ -91,15 +98,14 @@ def rows_of(name: str, given: Any, rows: slice, components: int) -> Callable[[Ar
     return values
 
 
-def _fields_of(name: str, function: Any, space: Any, wanted: list[Any]) -> list[Any]:
+def _fields_of(name: str, function: Function, space: FunctionSpace, wanted: list[Any]) -> list[Any]:
     own, in_function = collapsed(function.function_space)  # it may be a view of one part of a mixed function
     parts = []
     for field, dofs in fields(own):
         parts.append(dolfinx.fem.Function(field))
         parts[-1].x.array[:] = function.x.array[in_function[dofs]]
-    if [component_count(part.function_space) for part in parts] != [
-        component_count(field) for field in wanted
-    ]:
+    counts = [component_count(part.function_space) for part in parts]
+    if counts != [component_count(field) for field in wanted]:
         raise InputError(f"{name} is a Function with other components than the model's space has.")
     if function.function_space.mesh.topology.dim != space.mesh.topology.dim:
         raise InputError(f"{name} is a Function on a mesh of another dimension than the model's.")
@@ -108,7 +114,7 @@ def _fields_of(name: str, function: Any, space: Any, wanted: list[Any]) -> list[
     return [_from_other_mesh(name, part, field) for part, field in zip(parts, wanted, strict=True)]
 
 
-def _from_other_mesh(name: str, function: Any, space: Any) -> Callable[[Array], Array]:
+def _from_other_mesh(name: str, function: Function, space: FunctionSpace) -> Callable[[Array], Array]:
     """The function as one of x, for the points at which ``space`` interpolates on this rank. Collective."""
     comm = space.mesh.comm
     components = component_count(space)

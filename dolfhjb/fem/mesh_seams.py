@@ -14,18 +14,21 @@ _TOUCHING = 1e-8  # the gap, relative to a facet's size, up to which it lies on 
 def check_seams(points: Array, cells: Array) -> list[str]:
     """Raise at a hanging node. Facets that coincide may be a slit, so for those return a warning."""
     numbers = number_facets(cells)
-    facets = points[cells[:, opposite_corners(cells.shape[1])][np.bincount(numbers.ravel())[numbers] == 1]]
+    is_outer = np.bincount(numbers.ravel())[numbers] == 1
+    facets = points[cells[:, opposite_corners(cells.shape[1])][is_outer]]
     middles = facets.mean(axis=1)
     radii = np.linalg.norm(facets - middles[:, None], axis=2).max(axis=1)
     slack = _TOUCHING * radii + 16 * np.finfo(float).eps * np.abs(middles).max(axis=1)
     tree = KDTree(middles)
     has_twin = tree.query(middles, k=2)[0][:, 1] <= slack
 
+    # A node hangs where the middle of one facet, the guest, lies inside another, its host.
     within_reach = tree.query_ball_point(middles, radii)
     host = np.repeat(np.arange(len(facets)), [len(found) for found in within_reach])
     guest = np.concatenate(within_reach)
     distinct = (host != guest) & ~has_twin[guest]
-    host, guest = host[distinct], guest[distinct]
+    host = host[distinct]
+    guest = guest[distinct]
     edges = facets[:, 1:] - facets[:, :1]
     offset = (middles[guest] - facets[host, 0])[:, None]
     weights = offset @ np.linalg.pinv(edges)[host]

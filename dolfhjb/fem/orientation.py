@@ -6,7 +6,7 @@ sign that it has for that field.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
 import dolfinx
@@ -17,7 +17,12 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import fields, has_points, local_size
 from dolfhjb.fem.interpolation import interpolate
+from dolfhjb.fem.objects import FunctionSpace
 from dolfhjb.fem.surface_elements import is_surface_field, require_oriented_cells
+
+# Entries of basix's dof transformations that differ by less than these are zero, or equal.
+_ZERO = 1e-10
+_EQUAL = 1e-8
 
 
 class Orientation(NamedTuple):
@@ -31,8 +36,8 @@ class Orientation(NamedTuple):
     signs: Array
 
 
-def orientation_of(space: Any) -> Orientation:
-    """Collective."""
+def orientation_of(space: FunctionSpace) -> Orientation:
+    """The change from dolfinx's dofs to ones whose orientation is the same on any partition. Collective."""
     size = local_size(space)
     pattern = np.ones(size)
     forward = back = scipy.sparse.identity(size, format="csr")
@@ -56,7 +61,7 @@ def _signs(values: Array) -> Array:
     return np.where(values < 0, -1.0, 1.0)
 
 
-def _pattern(field: Any) -> Array:
+def _pattern(field: FunctionSpace) -> Array:
     """The local dofs of waves that vary from cell to cell."""
     mesh = field.mesh
     extent = max(mesh.comm.allgather(np.abs(mesh.geometry.x).max(initial=0)))
@@ -68,7 +73,7 @@ def _pattern(field: Any) -> Array:
     return function.x.array.copy()
 
 
-def _mixed_entities(field: Any) -> list[tuple[Array, Array]]:
+def _mixed_entities(field: FunctionSpace) -> list[tuple[Array, Array]]:
     """For edges and for faces, if more than signs can change: the dofs of each local one, and their group."""
     element = field.element.basix_element
     cell = getattr(basix.CellType, field.mesh.topology.cell_type.name)
@@ -76,12 +81,13 @@ def _mixed_entities(field: Any) -> list[tuple[Array, Array]]:
     for shape, generators in element.entity_transformations().items():
         dimension = 1 if shape == "interval" else 2
         width = generators.shape[1]
-        if not np.any(np.abs(generators * (1 - np.eye(width))) > 1e-10):
+        if not np.any(np.abs(generators * (1 - np.eye(width))) > _ZERO):
             continue
         layout = field.dofmap.dof_layout
         places = [layout.entity_dofs(dimension, i) for i in range(len(basix.topology(cell)[dimension]))]
         dofs = compat.cell_dofs(field)[:, np.array(places, int)].reshape(-1, width)
-        found.append((dofs[np.unique(dofs[:, 0], return_index=True)[1]], _group(generators.swapaxes(1, 2))))
+        _, distinct = np.unique(dofs[:, 0], return_index=True)  # neighbouring cells list an entity again
+        found.append((dofs[distinct], _group(generators.swapaxes(1, 2))))
     return found
 
 
@@ -90,7 +96,7 @@ def _group(generators: Array) -> Array:
     members = [np.eye(generators.shape[1])]
     for member in members:  # the list grows until it is closed
         for product in generators @ member:
-            if not any(np.allclose(product, known, atol=1e-8) for known in members):
+            if not any(np.allclose(product, known, atol=_EQUAL) for known in members):
                 members.append(product)
     return np.array(members)
 

@@ -11,12 +11,15 @@ _TOLERANCE = 1e-8  # of the mesh's extent
 
 def periodic_partners(points: Array, kinds: Array, axes: list[int]) -> Array:
     """For each dof, the one that stands for it. ``kinds`` has a row for each: its field and its component."""
-    partners, extent = np.arange(len(points)), np.ptp(points, axis=0)
+    partners = np.arange(len(points))
+    extent = np.ptp(points, axis=0)
     for axis in axes:
         if axis >= len(extent) or not extent[axis]:
             raise InputError(f"Periodic({axis}) names a coordinate in which the mesh has no extent.")
-        along, tolerance = points[:, axis], _TOLERANCE * extent.max()
-        low, high = (np.flatnonzero(np.abs(along - end) <= tolerance) for end in (along.min(), along.max()))
+        along = points[:, axis]
+        tolerance = _TOLERANCE * extent.max()
+        low = np.flatnonzero(np.abs(along - along.min()) <= tolerance)
+        high = np.flatnonzero(np.abs(along - along.max()) <= tolerance)
         keys = np.column_stack([np.delete(points, axis, axis=1), kinds * extent.max()])
         distances, nearest = scipy.spatial.KDTree(keys[low]).query(keys[high])
         if len(low) != len(high) or distances.max() > tolerance:

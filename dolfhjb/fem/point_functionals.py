@@ -1,7 +1,5 @@
 """The values of a field at some points, as affine functions of its state."""
 
-from typing import Any
-
 import dolfinx
 import numpy as np
 
@@ -12,16 +10,32 @@ from dolfhjb.fem import compat
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.dof_points import fields, scalar_dofs
 from dolfhjb.fem.interpolation import component_count
+from dolfhjb.fem.objects import Function
 from dolfhjb.fem.surface_elements import evaluated
 
 
 def point_functionals(
     order: DofOrder, points: Array, components: Array | None, living_on: list[Array] | None = None
 ) -> Array:
-    """For each point, the weights of the state's entries and then the constant. Collective.
+    """Write the field's value at each point as an affine function of the state. Collective.
 
-    ``components`` count the scalar components of the whole space. Where a field jumps, the cell with the
-    least centre counts, on any number of ranks. ``living_on`` may mark the local cells of each component.
+    Where a field jumps, the cell with the least centre counts, on any number of ranks.
+
+    Parameters
+    ----------
+    order : DofOrder
+        The free dofs.
+    points : array
+        A row of coordinates for each point, the same on all ranks.
+    components : array of int, or None
+        For each point, which scalar component of the whole space to read. A scalar field needs none.
+    living_on : list of arrays of bool, optional
+        For each component, the local cells on which it is defined.
+
+    Returns
+    -------
+    array
+        A row for each point: the weights of the state's entries, and then the constant.
     """
     mesh = order.space.mesh
     parts = [(dolfinx.fem.Function(field), dofs) for field, dofs in fields(order.space)]
@@ -57,7 +71,7 @@ def point_functionals(
     return summed(mesh.comm, rows)
 
 
-def _basis_values(zero: Any, point: Array, cell: int) -> tuple[Array, Array]:
+def _basis_values(zero: Function, point: Array, cell: int) -> tuple[Array, Array]:
     """The dofs of a cell, and the value of each one's basis function. ``zero`` is a Function to work in."""
     dofs = scalar_dofs(zero.function_space)[cell]
     values = []

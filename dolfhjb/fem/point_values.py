@@ -1,7 +1,6 @@
 """The values of a finite element function at any points."""
 
 import math
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -13,12 +12,14 @@ from dolfhjb._support.parallel import summed
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import scalar_dofs
+from dolfhjb.fem.objects import Function, FunctionSpace, Mesh
 from dolfhjb.fem.surface_elements import evaluated
 
 _OUTSIDE_REACH = 1.5  # times a cell's radius, from its centre
+_SPARE_PROBES = 4  # random functions beyond a cell's dofs, which keep the least squares well conditioned
 
 
-def located(name: str, mesh: Any, points: Array) -> tuple[Array, Array]:
+def located(name: str, mesh: Mesh, points: Array) -> tuple[Array, Array]:
     """Of points (n, 3) that are the same on all ranks, the rows that this rank serves and their cells.
 
     Two meshes of one curved domain differ slightly. So a point just outside the mesh gets the nearest cell.
@@ -37,7 +38,8 @@ def located(name: str, mesh: Any, points: Array) -> tuple[Array, Array]:
                 distances[i] = 0.0
                 cells[i] = holders[0]
     all_distances = np.array(mesh.comm.allgather(distances))
-    if len(outside := points[np.isinf(all_distances).all(axis=0)]):
+    outside = points[np.isinf(all_distances).all(axis=0)]
+    if len(outside):
         raise InputError(
             f"{name} is a Function on another mesh, which does not reach the point {outside[0].tolist()}. "
             "Give one on a mesh of the same domain."
@@ -46,7 +48,7 @@ def located(name: str, mesh: Any, points: Array) -> tuple[Array, Array]:
     return rows, cells[rows].astype(np.int32)
 
 
-def values_at(name: str, function: Any, points: Array) -> Array:
+def values_at(name: str, function: Function, points: Array) -> Array:
     """At points as ``located`` takes them, of shape (n, components). Collective."""
     mesh = function.function_space.mesh
     rows, cells = located(name, mesh, points)
@@ -56,7 +58,9 @@ def values_at(name: str, function: Any, points: Array) -> Array:
     return summed(mesh.comm, values)
 
 
-def value_matrix(name: str, field: Any, points: Array, components: Array) -> scipy.sparse.csr_matrix:
+def value_matrix(
+    name: str, field: FunctionSpace, points: Array, components: Array
+) -> scipy.sparse.csr_matrix:
     """It takes the local dofs of an unmixed space to one component at each point that this rank serves.
 
     dolfinx evaluates functions but not their bases. A value is linear in the dofs of its cell, so a few more
@@ -68,7 +72,7 @@ def value_matrix(name: str, field: Any, points: Array, components: Array) -> sci
     if not len(rows):
         return scipy.sparse.csr_matrix(shape)
     dofs = scalar_dofs(field)[cells]
-    probes = np.random.default_rng(0).standard_normal((dofs.shape[1] + 4, shape[1]))
+    probes = np.random.default_rng(0).standard_normal((dofs.shape[1] + _SPARE_PROBES, shape[1]))
     values = np.empty((len(rows), len(probes), 1))
     for number, probe in enumerate(probes):
         function.x.array[:] = probe

@@ -1,7 +1,6 @@
 """Parts of a mesh by a function of x, and the entries of a state that they hold."""
 
 from collections.abc import Callable
-from typing import Any
 
 import dolfinx
 import numpy as np
@@ -9,17 +8,17 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_order import DofOrder
+from dolfhjb.fem.objects import Mesh
 
 
-def boundary_facets(mesh: Any, where: Callable[[Array], Array]) -> Array:
+def boundary_facets(mesh: Mesh, where: Callable[[Array], Array]) -> Array:
     return dolfinx.mesh.locate_entities_boundary(mesh, mesh.topology.dim - 1, where)
 
 
 def entries_of_cells(order: DofOrder, cells: Array) -> Array:
     """For each entry of a state, whether it lies on one of these local cells of any rank. Collective."""
-    entries = np.concatenate(
-        order.comm.allgather(order.entries[compat.cell_dofs(order.space)[cells]].ravel())
-    )
+    own = order.entries[compat.cell_dofs(order.space)[cells]].ravel()
+    entries = np.concatenate(order.comm.allgather(own))
     return np.isin(np.arange(order.size), entries)
 
 

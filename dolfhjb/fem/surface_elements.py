@@ -8,7 +8,6 @@ reference cell to
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import basix
 import dolfinx
@@ -21,21 +20,23 @@ from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import has_points
 from dolfhjb.fem.forms.entities import gather_matrix
+from dolfhjb.fem.objects import Function, FunctionSpace, Mesh
 
 #: (points of shape (n, 3), the local cell of each) -> values of shape (n, components)
 CellwiseField = Callable[[Array, Array], Array]
 
 _NEWTON_STEPS = 8  # to find a point in a curved cell
+_CANCELLED = 1e-8  # a mean of fluxes of size one that is below this is zero
 
 
-def is_surface_field(field: Any) -> bool:
+def is_surface_field(field: FunctionSpace) -> bool:
     """Whether an unmixed space is H(div) or H(curl) on a mesh of fewer dimensions than its coordinates."""
     mesh = field.mesh
     is_mapped = not has_points(field) and field.element.basix_element.map_type != basix.MapType.identity
     return mesh.geometry.dim > mesh.topology.dim and is_mapped
 
 
-def evaluated(function: Any, points: Array, cells: Array) -> Array:
+def evaluated(function: Function, points: Array, cells: Array) -> Array:
     """``function.eval``, of shape (n, components), but right on surfaces too. Local."""
     field = function.function_space
     if not is_surface_field(field):
@@ -49,7 +50,7 @@ def evaluated(function: Any, points: Array, cells: Array) -> Array:
     return np.einsum("nij,nj->ni", maps, reference_values)
 
 
-def interpolate_on_surface(function: Any, source: CellwiseField) -> None:
+def interpolate_on_surface(function: Function, source: CellwiseField) -> None:
     """Set ``function`` to the interpolant of the tangential part of ``source``. Collective."""
     field = function.function_space
     element = field.element.basix_element
@@ -68,7 +69,7 @@ def interpolate_on_surface(function: Any, source: CellwiseField) -> None:
     function.x.array[:] = _mean_dofs(field, moments)
 
 
-def require_oriented_cells(field: Any) -> None:
+def require_oriented_cells(field: FunctionSpace) -> None:
     """An H(div) field is continuous only if all cells of the surface turn the same way. Collective."""
     element = field.element.basix_element
     if element.map_type != basix.MapType.contravariantPiola:
@@ -76,8 +77,9 @@ def require_oriented_cells(field: Any) -> None:
     # Let each cell send a flux out through all its edges. What leaves one cell must enter its neighbour.
     outward = element.points - element.points.mean(axis=0)
     moments = np.tile(element.interpolation_matrix @ outward.T.ravel(), (len(_own_cells(field.mesh)), 1))
-    is_shared = _summed_dofs(field, _to_dofs(field).power(2) @ np.ones(moments.size)) > 1.5
-    is_clash = is_shared & (np.abs(_mean_dofs(field, moments)) > 1e-8)
+    cell_counts = _summed_dofs(field, _to_dofs(field).power(2) @ np.ones(moments.size))
+    is_shared = cell_counts > 1.5  # a count is one or two, up to rounding
+    is_clash = is_shared & (np.abs(_mean_dofs(field, moments)) > _CANCELLED)
     if any(field.mesh.comm.allgather(is_clash.any())):
         raise InputError(
             "On a surface, an H(div) space needs cells that all turn the same way, and this mesh's do not. "
@@ -89,7 +91,7 @@ def require_oriented_cells(field: Any) -> None:
 class _Geometry:
     """The maps from the reference cell to some ``cells``, of which each serves one point."""
 
-    def __init__(self, mesh: Any, cells: Array) -> None:
+    def __init__(self, mesh: Mesh, cells: Array) -> None:
         self._nodes = mesh.geometry.x[compat.cell_points(mesh)[cells], : mesh.geometry.dim]
         shape = mesh.topology.cell_type.name
         self._cell = getattr(basix.CellType, shape)
@@ -114,7 +116,7 @@ class _Geometry:
         return found
 
 
-def _piola_maps(field: Any, jacobians: Array) -> Array:
+def _piola_maps(field: FunctionSpace, jacobians: Array) -> Array:
     metrics = jacobians.swapaxes(1, 2) @ jacobians
     map_type = field.element.basix_element.map_type
     if map_type == basix.MapType.covariantPiola:
@@ -124,23 +126,23 @@ def _piola_maps(field: Any, jacobians: Array) -> Array:
     raise InputError("On a surface, a tensor field needs a Lagrange element for each of its components.")
 
 
-def _own_cells(mesh: Any) -> Array:
+def _own_cells(mesh: Mesh) -> Array:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
 
 
-def _to_dofs(field: Any) -> scipy.sparse.csr_matrix:
+def _to_dofs(field: FunctionSpace) -> scipy.sparse.csr_matrix:
     """It adds the reference coefficients of this rank's cells to their dofs. On edges it is orthogonal."""
     return gather_matrix(field, _own_cells(field.mesh)).T.tocsr()
 
 
-def _mean_dofs(field: Any, coefficients: Array) -> Array:
+def _mean_dofs(field: FunctionSpace, coefficients: Array) -> Array:
     """From the reference coefficients of each of this rank's cells, each dof's mean over its cells."""
     to_dofs = _to_dofs(field)
     counts = _summed_dofs(field, to_dofs.power(2) @ np.ones(coefficients.size))
     return _summed_dofs(field, to_dofs @ coefficients.ravel()) / counts
 
 
-def _summed_dofs(field: Any, local: Array) -> Array:
+def _summed_dofs(field: FunctionSpace, local: Array) -> Array:
     total = dolfinx.fem.Function(field)
     total.x.array[:] = local
     compat.add_ghosts_to_owners(total)

@@ -15,6 +15,7 @@ from typing import Any
 
 import dolfinx
 import ffcx.naming
+import ufl
 from mpi4py import MPI
 from ufl.algorithms.check_arities import ArityMismatch
 
@@ -23,8 +24,11 @@ from dolfhjb.fem import compat
 from dolfhjb.fem.forms.diagnosis import NotLinear
 
 
-def compile_form(comm: Comm, form: Any, options: dict[str, Any]) -> tuple[Any, Any]:
-    """The ufcx form and its module. ``options`` are dolfinx's JIT options. Collective."""
+def compile_form(comm: Comm, form: ufl.Form, options: dict[str, Any]) -> tuple[Any, Any]:
+    """Compile a form, or find it in the cache. Collective.
+
+    It returns the ufcx form and its module. ``options`` are dolfinx's JIT options.
+    """
     compat.name_geometry_variant(form)
     for my_turn in (comm.rank == 0, comm.rank > 0):  # the others find what rank 0 has compiled
         with shared_errors(comm):
@@ -33,13 +37,13 @@ def compile_form(comm: Comm, form: Any, options: dict[str, Any]) -> tuple[Any, A
     return result
 
 
-def dolfinx_form(comm: Comm, form: Any) -> Any:
+def dolfinx_form(comm: Comm, form: ufl.Form) -> Any:
     """``dolfinx.fem.form(form)``, through the same cache. Collective."""
     compile_form(comm, form, {})
     return compat.form(form, {"cache_dir": _entry(form, {})})
 
 
-def _entry(form: Any, options: dict[str, Any]) -> Path:
+def _entry(form: ufl.Form, options: dict[str, Any]) -> Path:
     """The folder's name covers all that FFCx's own name for the module does."""
     of_ffcx, of_jit = compat.compiler_options(options)
     cache = Path(of_jit.pop("cache_dir")).absolute()
@@ -47,7 +51,7 @@ def _entry(form: Any, options: dict[str, Any]) -> Path:
     return cache / "dolfhjb" / ffcx.naming.compute_signature([form], settings)
 
 
-def _cached(form: Any, options: dict[str, Any]) -> tuple[Any, Any]:
+def _cached(form: ufl.Form, options: dict[str, Any]) -> tuple[Any, Any]:
     entry = _entry(form, options)
     if entry.exists():
         with suppress(Exception):  # a clean-up may have taken some of its files
@@ -63,7 +67,7 @@ def _cached(form: Any, options: dict[str, Any]) -> tuple[Any, Any]:
         shutil.rmtree(private, ignore_errors=True)
 
 
-def _jit(form: Any, options: dict[str, Any], folder: Path) -> tuple[Any, Any]:
+def _jit(form: ufl.Form, options: dict[str, Any], folder: Path) -> tuple[Any, Any]:
     handlers = logging.root.handlers
     options = options | {"cache_dir": folder, "timeout": 1}  # nobody else is writing there
     try:

@@ -1,7 +1,6 @@
 """Which components of the state a form reads, and the equations of which it enters."""
 
 import math
-from typing import Any
 
 import numpy as np
 import ufl
@@ -10,9 +9,10 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.forms.pointwise import PointwiseIntegral
 from dolfhjb.fem.forms.symbols import Symbols
+from dolfhjb.fem.objects import FunctionSpace
 
 
-def entries_in(form: Any, symbols: Symbols, order: DofOrder, side: str) -> Array:
+def entries_in(form: ufl.Form, symbols: Symbols, order: DofOrder, side: str) -> Array:
     """For each entry of a state, whether the form holds its component. In doubt it does. Local.
 
     ``side`` is "trial" for the state, and "test" for the test function.
@@ -31,7 +31,7 @@ def entries_in(form: Any, symbols: Symbols, order: DofOrder, side: str) -> Array
     return np.isin(order.components, used)
 
 
-def _part_sizes(space: Any) -> list[int]:
+def _part_sizes(space: FunctionSpace) -> list[int]:
     """How many values each of the smallest subspaces has, in the order of ``DofOrder.components``."""
     if not space.num_sub_spaces:
         return [math.prod(ufl.TestFunction(space).ufl_shape)]

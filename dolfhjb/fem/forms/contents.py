@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import ufl
 from ufl import classes
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
@@ -18,10 +19,14 @@ class Contents(NamedTuple):
     stand_ins: list[str]
 
 
-def contents_of(form: Any, symbols: Symbols, *, has_operator: bool = False) -> Contents:
-    """``has_operator`` says that a term in y is added to the form. Collective."""
+def contents_of(form: ufl.Form, symbols: Symbols, *, has_operator: bool = False) -> Contents:
+    """Read off a form what the checks on a model need to know. Collective.
+
+    ``has_operator`` says that a term in y, such as a fractional operator, is added to the form.
+    """
     y, u, t = symbols
-    degree, switched = 1 if form.arguments() else 2, set()
+    degree = 1 if form.arguments() else 2  # that of an affine right-hand side, or of a quadratic cost
+    switched: set[Any] = set()
     for term, monomials in summands(form, [y, u], t):
         if any(timed or power > degree for power, timed in monomials):
             switched |= _unknowns_in(term, symbols)
@@ -35,7 +40,10 @@ def _unknowns_in(term: Any, symbols: Symbols) -> set[Any]:
     for node in unique_pre_traversal(term):
         if any(operand is symbols.u for operand in node.ufl_operands):
             index = node.ufl_operands[1][0] if isinstance(node, classes.Indexed) else None
-            found.update([int(index)] if isinstance(index, classes.FixedIndex) else range(len(symbols.u)))
+            if isinstance(index, classes.FixedIndex):
+                found.add(int(index))
+            else:
+                found.update(range(len(symbols.u)))
     return found
 
 
@@ -43,9 +51,10 @@ def _is_like(function: Any, y: Any) -> bool:
     return function.ufl_element() == y.ufl_element() or compat.constrains(function, y.function_space)
 
 
-def _stands_in(function: Any, form: Any, symbols: Symbols, stateless: bool) -> bool:
+def _stands_in(function: Any, form: ufl.Form, symbols: Symbols, stateless: bool) -> bool:
     """Zero is a fair source, target or coefficient, but nobody means its gradient or its cube for data."""
-    y, is_cost = symbols.y, not form.arguments()
+    y = symbols.y
+    is_cost = not form.arguments()
     is_zero = not any(y.function_space.mesh.comm.allgather(function.x.array.any()))
     terms = [pair for pair in summands(form, [y, function], symbols.t) if _holds(pair[0], function)]
     if stateless:  # what a control multiplies is the shape of an actuator

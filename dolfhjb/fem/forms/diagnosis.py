@@ -102,7 +102,8 @@ def _needed_number(error: BaseException) -> bool:
     if type(error) is ValueError and error.__cause__ and _needed_number(error.__cause__):  # NumPy's way
         return True
     for module, frame in _frames(error):
-        package, values = module.partition(".")[0], frame.f_locals.values()
+        package = module.partition(".")[0]
+        values = frame.f_locals.values()
         if package == "ufl" and frame.f_code.co_name in ("__bool__", "__floordiv__", "evaluate"):
             return True
         if package in ("numpy", "scipy", "pandas") and any(map(_is_expression, values)):
@@ -124,7 +125,8 @@ def _names(error: BaseException, kinds: tuple[type, ...]) -> bool:
     """Whether Python's or NumPy's complaint about a type names one of ``kinds``, or a subclass."""
     if not isinstance(error, TypeError | AttributeError):
         return False
-    words, left = {"".join(groups) for groups in _TYPE_NAME.findall(str(error))}, list(kinds)
+    words = {"".join(groups) for groups in _TYPE_NAME.findall(str(error))}
+    left = list(kinds)
     while left:
         kind = left.pop()
         if kind.__name__ in words:

@@ -11,6 +11,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
 from dolfhjb.fem import VERSION, compat
 from dolfhjb.fem.dof_points import fields, local_size, scalar_dofs
+from dolfhjb.fem.objects import FunctionSpace, Mesh
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
 
@@ -24,15 +25,19 @@ class Entities(NamedTuple):
     permutations: Array
 
 
-def entities_of(mesh: Any, kind: str, tag: Any, markers: Any) -> Entities:
-    """``kind``, ``tag`` and ``markers`` are a UFL integral's type, subdomain id and data. Collective."""
+def entities_of(mesh: Mesh, kind: str, tag: Any, markers: Any) -> Entities:
+    """Find this rank's cells, facets or vertices of one integral. Collective.
+
+    ``kind``, ``tag`` and ``markers`` are a UFL integral's type, subdomain id and subdomain data.
+    """
     if kind not in _MEASURES:
         raise InputError(f"Integrals of type {kind} are not supported. Use dx, ds, dS or dP.")
     if kind == "vertex" and VERSION < (0, 10):
         raise InputError(
             f"dP needs dolfinx 0.10 or newer, and this is {dolfinx.__version__}. Use a narrow patch."
         )
-    topology, top = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    top = mesh.topology.dim
     dimension = {"cell": top, "vertex": 0}.get(kind, top - 1)
     topology.create_connectivity(dimension, top)
     topology.create_connectivity(top, dimension)
@@ -48,7 +53,8 @@ def entities_of(mesh: Any, kind: str, tag: Any, markers: Any) -> Entities:
     if kind == "cell":
         return _with_permutations(mesh, own[:, None], np.zeros((len(own), 1)))
 
-    to_cells, sides = topology.connectivity(dimension, top), 2 if kind == "interior_facet" else 1
+    to_cells = topology.connectivity(dimension, top)
+    sides = _side_count(kind)
     if any(mesh.comm.allgather((np.diff(to_cells.offsets)[own] < sides).any())):
         raise InputError("dS needs the cells on both sides. Make the mesh with GhostMode.shared_facet.")
     cells = to_cells.array[to_cells.offsets[own, None] + np.arange(sides)]
@@ -64,18 +70,22 @@ def tags_by_kind(integrals: Any) -> dict[tuple[Any, str], Any]:
     return {(one.ufl_domain(), one.integral_type()): one.subdomain_data() for one in tagged}
 
 
-def _listed(mesh: Any, kind: str, tag: Any, markers: list[tuple[int, Array]]) -> Entities:
+def _listed(mesh: Mesh, kind: str, tag: Any, markers: list[tuple[int, Array]]) -> Entities:
     """Subdomain data may also list, for each tag, cells or pairs of a cell and a place in it."""
     chosen = [np.ravel(entities) for number, entities in markers if np.isin(number, tag)]
     numbers = np.concatenate([np.zeros(0), *chosen]).astype(int)
     _require_some(mesh, kind, tag, len(numbers))
     if kind == "cell":
         return _with_permutations(mesh, numbers[:, None], np.zeros((len(numbers), 1)))
-    pairs = numbers.reshape(-1, 2 if kind == "interior_facet" else 1, 2)
+    pairs = numbers.reshape(-1, _side_count(kind), 2)
     return _with_permutations(mesh, pairs[:, :, 0], pairs[:, :, 1])
 
 
-def _with_permutations(mesh: Any, cells: Array, places: Array) -> Entities:
+def _side_count(kind: str) -> int:
+    return 2 if kind == "interior_facet" else 1
+
+
+def _with_permutations(mesh: Mesh, cells: Array, places: Array) -> Entities:
     permutations = np.zeros(cells.shape, np.uint8)
     if cells.shape[1] == 2:
         topology = mesh.topology
@@ -85,13 +95,10 @@ def _with_permutations(mesh: Any, cells: Array, places: Array) -> Entities:
     return Entities(cells, places.astype(np.int32), permutations)
 
 
-def _require_some(mesh: Any, kind: str, tag: Any, count: int) -> None:
+def _require_some(mesh: Mesh, kind: str, tag: Any, count: int) -> None:
     if not any(mesh.comm.allgather(count)):
-        ghosts = (
-            ", and that it has GhostMode.shared_facet"
-            if kind == "interior_facet" and mesh.comm.size > 1
-            else ""
-        )
+        may_lack_ghosts = kind == "interior_facet" and mesh.comm.size > 1
+        ghosts = ", and that it has GhostMode.shared_facet" if may_lack_ghosts else ""
         raise InputError(
             f"{_MEASURES[kind]}({tag}) covers no part of the mesh. Check the mesh's tags{ghosts}."
         )
@@ -106,7 +113,7 @@ def _tagged(measure: str, tag: Any, markers: Any, dimension: int) -> Array:
     return np.asarray(markers.indices)[np.isin(markers.values, tag)]
 
 
-def gather_matrix(space: Any, cells: Array) -> scipy.sparse.csr_matrix:
+def gather_matrix(space: FunctionSpace, cells: Array) -> scipy.sparse.csr_matrix:
     """Takes a function's local dofs to the numbers that a compiled kernel reads on each of ``cells``."""
     cells = cells.ravel()
     dofs = scalar_dofs(space)[cells]

@@ -25,23 +25,42 @@ from dolfhjb.fem.forms.pointwise import PointwiseIntegral
 from dolfhjb.fem.forms.symbols import Symbol, Symbols
 from dolfhjb.fem.forms.terms import Piece, degree_of, with_products
 from dolfhjb.fem.forms.time_data import clock, time_data_of
+from dolfhjb.fem.objects import Function, Mesh
 
 
 class FormIntegrand:
-    """An element's inputs are its dofs and then the controls, each only if the piece reads them.
+    """The ``Integrand`` of a piece of a form, evaluated by kernels that FFCx compiles. Collective to make.
 
-    Its outputs are the integrals against its test functions, or the one integral of a functional.
+    An element's inputs are its dofs and then the controls, each only if the piece reads them. Its outputs
+    are the integrals against its test functions, or the one integral of a functional.
+
+    The kernels are named by what they differentiate by: "" is the value, "y" and "u" are its first
+    derivatives, and "wy", "yy", "yu" and "uu" are those of the sum of the outputs times some weights.
+
+    Parameters
+    ----------
+    order : DofOrder
+        The free dofs of the model's space.
+    symbols : Symbols
+        The state, the control and the time that the form is written in.
+    piece : Piece
+        The form, and the part of the mesh that it is integrated over.
+    derivatives : int
+        The highest order of the derivatives to compile: 0, 1 or 2.
     """
 
     def __init__(self, order: DofOrder, symbols: Symbols, piece: Piece, derivatives: int) -> None:
-        form, mesh = piece.form, order.space.mesh
+        form = piece.form
+        mesh = order.space.mesh
         entities = entities_of(mesh, piece.kind, piece.tag, piece.markers)
         count, sides = entities.cells.shape
         gather = gather_matrix(order.space, entities.cells)
         dofs = sides * order.space.element.space_dimension
         self._dofs = dofs if symbols.y in form.coefficients() else 0
-        self._controls = symbols.u.ufl_shape[0] if symbols.u in form.constants() or not self._dofs else 0
-        self.inputs, self.outputs = self._dofs + self._controls, dofs if form.arguments() else 1
+        takes_controls = symbols.u in form.constants() or not self._dofs
+        self._controls = symbols.u.ufl_shape[0] if takes_controls else 0
+        self.inputs = self._dofs + self._controls
+        self.outputs = dofs if form.arguments() else 1
         self._is_functional = not form.arguments()
         self._no_weights = np.zeros((0, 0, self.outputs))
         self._time_data = time_data_of(form)
@@ -69,20 +88,21 @@ class FormIntegrand:
         first = np.zeros((*x.shape[:2], self.outputs, self.inputs))
         if "y" in self._kernels:
             first[..., : self._dofs] = self._run("y", x, t)
-        for i in range(self._controls if "u" in self._kernels else 0):
+        for i in self._controls_in("u"):
             first[..., self._dofs + i] = self._run("u", x, t, along=(i,))
         return first
 
     def pullback(self, x: Array, t: Array, weights: Array) -> Array:
         if self._is_functional:
             return weights * self.first(x, t)[:, :, 0]
-        by_state = (
-            self._run("wy", x, t, weights) if "wy" in self._kernels else np.zeros((*x.shape[:2], self._dofs))
-        )
+        if "wy" in self._kernels:
+            by_state = self._run("wy", x, t, weights)
+        else:
+            by_state = np.zeros((*x.shape[:2], self._dofs))
         if not self._controls:
             return by_state
         by_controls = np.zeros((*x.shape[:2], self._controls))
-        for i in range(self._controls if "u" in self._kernels else 0):
+        for i in self._controls_in("u"):
             by_controls[..., i] = np.einsum("neo,neo->ne", weights, self._run("u", x, t, along=(i,)))
         return np.concatenate([by_state, by_controls], axis=2)
 
@@ -90,15 +110,17 @@ class FormIntegrand:
         """For the sum with these matrices, if each of their rows picks one entry or none."""
         if not (is_selection(trial) and is_selection(test)):
             return None
-        slope = None if self._controls else self._kernels.get("y" if self._is_functional else "wy")
+        slope_name = "y" if self._is_functional else "wy"
+        slope = None if self._controls else self._kernels.get(slope_name)
         loop = ElementLoop(self._tables, self._dofs, self._constants, self._time_data)
         return Assembler(loop, self._kernels[""], slope, trial, test, self._is_functional)
 
     def second(self, x: Array, t: Array, weights: Array) -> Array:
-        second, dofs = np.zeros((*x.shape[:2], self.inputs, self.inputs)), self._dofs
+        second = np.zeros((*x.shape[:2], self.inputs, self.inputs))
+        dofs = self._dofs
         if "yy" in self._kernels:
             second[..., :dofs, :dofs] = self._run("yy", x, t, weights)
-        for i in range(self._controls if "yu" in self._kernels else 0):
+        for i in self._controls_in("yu"):
             second[..., :dofs, dofs + i] = second[..., dofs + i, :dofs] = self._run("yu", x, t, weights, (i,))
         for i, j in itertools.combinations_with_replacement(range(self._controls), 2):
             if "uu" in self._kernels:
@@ -107,7 +129,8 @@ class FormIntegrand:
         return second * weights[..., None] if self._is_functional else second
 
     def traced(self, x: Any, clock: Callable[..., Any]) -> Any:
-        dofs, total = x[:, : self._dofs] + self.boundary_values, 0.0
+        dofs = x[:, : self._dofs] + self.boundary_values
+        total = 0.0
         for integral, tables in self.at_points():
             total = total + integral.evaluate(tables, dofs, x[:, self._dofs :], clock)
         return total
@@ -138,6 +161,10 @@ class FormIntegrand:
     def gathered(self, comm: Comm) -> "FormIntegrand":
         return self._with_tables([np.vstack(comm.allgather(table)) for table in self._tables])
 
+    def _controls_in(self, kernel: str) -> range:
+        """The controls to run a kernel for. There are none if its form is zero."""
+        return range(self._controls if kernel in self._kernels else 0)
+
     def _with_tables(self, tables: list[Array]) -> "FormIntegrand":
         other = copy.copy(self)
         other._tables = ElementTables(*map(np.ascontiguousarray, tables))
@@ -151,7 +178,8 @@ class FormIntegrand:
         for direction, control in enumerate(along):
             constants[direction * self._controls + control] = 1.0
         weights = self._no_weights if weights is None else np.ascontiguousarray(weights)
-        x, times = np.ascontiguousarray(x), clock(t, self._time_data)
+        x = np.ascontiguousarray(x)
+        times = clock(t, self._time_data)
         return self._kernels[name](self._tables, self._dofs, x, weights, times, constants)[0]
 
     def _matrices(self, gather: Any, count: int, controls: int) -> tuple[Any, Any]:
@@ -160,32 +188,35 @@ class FormIntegrand:
         dof_rows = np.arange(count * self._dofs).reshape(count, self._dofs)
         control_rows = np.tile(gather.shape[0] + np.arange(self._controls), (count, 1))
         trial = stacked[np.hstack([dof_rows, control_rows]).ravel()]
-        return trial, scipy.sparse.csr_matrix(np.ones((count, 1))) if self._is_functional else gather
+        test = scipy.sparse.csr_matrix(np.ones((count, 1))) if self._is_functional else gather
+        return trial, test
 
     def _compile(
-        self, order: DofOrder, symbols: Symbols, form: Any, functions: dict[Any, Array], derivatives: int
+        self, order: DofOrder, symbols: Symbols, form: ufl.Form, functions: dict[Any, Array], derivatives: int
     ) -> None:
-        mesh, costate = order.space.mesh, dolfinx.fem.Function(order.space)
+        mesh = order.space.mesh
+        costate = dolfinx.fem.Function(order.space)
         directions = [dolfinx.fem.Constant(mesh, np.zeros(symbols.u.ufl_shape)) for _ in range(2)]
         steps = [dolfinx.fem.Constant(mesh, np.float64(0.0)) for _ in range(2)]
         others = steps + [constant for constant in form.constants() if not isinstance(constant, Symbol)]
         values = [np.zeros(2 * self._controls), *(np.ravel(constant.value) for constant in others)]
         self._constants = np.concatenate(values)
-        line = [
+        # A kernel reads all its numbers from one array. These are its parts, each with its width.
+        layout = [
             (symbols.y, self._dofs),
             (symbols.u, self._controls),
             (costate, self.outputs),
             (None, self._dofs),
         ]
-        line += [(function, table.shape[1]) for function, table in functions.items()]
-        line += [(symbol, 1) for symbol in (symbols.t, *self._time_data)]
-        line += [(direction, self._controls) for direction in directions]
-        line += [(constant, len(value)) for constant, value in zip(others, values[1:], strict=True)]
-        ends = itertools.accumulate(width for _, width in line)
-        slots = {symbol: range(end - width, end) for (symbol, width), end in zip(line, ends, strict=True)}
+        layout += [(function, table.shape[1]) for function, table in functions.items()]
+        layout += [(symbol, 1) for symbol in (symbols.t, *self._time_data)]
+        layout += [(direction, self._controls) for direction in directions]
+        layout += [(constant, len(value)) for constant, value in zip(others, values[1:], strict=True)]
+        ends = itertools.accumulate(width for _, width in layout)
+        slots = {symbol: range(end - width, end) for (symbol, width), end in zip(layout, ends, strict=True)}
 
         selector = dolfinx.fem.Constant(mesh, np.float64(0.0))
-        end = sum(width for _, width in line)
+        end = sum(width for _, width in layout)
         slots[selector] = range(end, end + 1)
 
         @cache
@@ -193,23 +224,20 @@ class FormIntegrand:
             """Compiled when it is first needed, by each rank alone."""
             shapes = [(1,), (sides * order.space.element.space_dimension,)]
             integrals = [PointwiseIntegral(integral, symbols) for integral in _by_rule(form)]
-            return [
-                (
-                    one,
-                    [
-                        Kernel(SerialComm(), part, slots, shape)
-                        for part, shape in zip(one.forms(selector), shapes, strict=False)
-                    ],
-                )
-                for one in integrals
-            ]
+            compiled = []
+            for integral in integrals:
+                parts = zip(integral.forms(selector), shapes, strict=False)
+                kernels = [Kernel(SerialComm(), part, slots, shape) for part, shape in parts]
+                compiled.append((integral, kernels))
+            return compiled
 
-        sides, self._pointwise = self._tables.places.shape[1], pointwise
+        sides = self._tables.places.shape[1]
+        self._pointwise = pointwise
 
-        def by_state(form: Any) -> Any:
+        def by_state(form: ufl.Form) -> Any:
             return expand_derivatives(ufl.derivative(form, symbols.y)) if self._dofs else ufl.Form([])
 
-        def by_control(form: Any, which: int) -> Any:
+        def by_control(form: ufl.Form, which: int) -> Any:
             """UFL differentiates by variables, not by constants, so u moves along a line."""
             if symbols.u not in form.constants():
                 return ufl.Form([])
@@ -217,7 +245,8 @@ class FormIntegrand:
             moved = ufl.replace(form, {symbols.u: symbols.u + step * directions[which]})
             return expand_derivatives(ufl.diff(moved, step))
 
-        k, n = self._dofs, self.outputs
+        k = self._dofs
+        n = self.outputs
         forms: dict[str, tuple[Any, tuple[int, ...]]] = {"": (form, (n,))}
         if derivatives:
             forms |= {"y": (by_state(form), (n, k)), "u": (by_control(form, 0), (n,))}
@@ -236,17 +265,19 @@ class FormIntegrand:
         }
 
 
-def _by_rule(form: Any) -> list[Any]:
+def _by_rule(form: ufl.Form) -> list[Any]:
     """One integral for each quadrature rule."""
     sums: dict[str, Any] = {}
     for integral in form.integrals():
-        if earlier := sums.get(rule := repr(integral.metadata())):
+        rule = repr(integral.metadata())
+        earlier = sums.get(rule)
+        if earlier:
             integral = integral.reconstruct(integrand=earlier.integrand() + integral.integrand())
         sums[rule] = integral
     return list(sums.values())
 
 
-def _packed(function: Any, mesh: Any, cells: Array) -> Array:
+def _packed(function: Function, mesh: Mesh, cells: Array) -> Array:
     space = function.function_space
     if space.mesh.ufl_domain() != mesh.ufl_domain():
         raise InputError("A form holds a Function on another mesh. Interpolate it to the model's mesh first.")

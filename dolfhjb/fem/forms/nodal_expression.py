@@ -16,13 +16,13 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
-from dolfhjb.fem.dof_order import DofOrder
+from dolfhjb.fem.dof_order import DofOrder, tie_ranks
 from dolfhjb.fem.forms.integrand import FormIntegrand
-from dolfhjb.fem.forms.pointwise import PointwiseIntegral, entity_cell
+from dolfhjb.fem.forms.pointwise import PointwiseIntegral, custom_rule, entity_cell
 from dolfhjb.fem.forms.symbols import Symbols
 from dolfhjb.fem.forms.terms import Piece
 
-_ROUNDING = 1e-11
+_ROUNDING = 1e-11  # relative to the largest number of its kind
 
 
 class NodalExpression:
@@ -41,7 +41,7 @@ class NodalExpression:
         With ``shifts``, it takes the free dofs to the ``width`` values and derivatives that each node reads.
     """
 
-    def __init__(self, form: Any, order: DofOrder, symbols: Symbols) -> None:
+    def __init__(self, form: ufl.Form, order: DofOrder, symbols: Symbols) -> None:
         integrand = FormIntegrand(order, symbols, _at_nodes(form, symbols), derivatives=0)
         integral: PointwiseIntegral
         ((integral, tables),) = integrand.at_points()
@@ -108,7 +108,7 @@ class NodalExpression:
         self.count = len(nodes)
 
 
-def _at_nodes(form: Any, symbols: Symbols) -> Piece:
+def _at_nodes(form: ufl.Form, symbols: Symbols) -> Piece:
     """The form, with a quadrature rule whose points are the nodes."""
     integrals = expand_derivatives(form).integrals()
     if not integrals:
@@ -118,19 +118,18 @@ def _at_nodes(form: Any, symbols: Symbols) -> Piece:
     if any(integral.integral_type() != first.integral_type() for integral in integrals):
         raise InputError("where holds measures of two kinds. Give each a limit of its own.")
     rule: dict[str, Any] = {"quadrature_degree": 1}
-    if (cell := entity_cell(first)) is not None:
+    cell = entity_cell(first)
+    if cell is not None:
         degree = max(1, int(np.max(estimate_total_polynomial_degree(symbols.y))))
         points = basix.create_lattice(cell, degree, basix.LatticeType.equispaced, True)
-        rule = {
-            "quadrature_rule": "custom",
-            "quadrature_points": points,
-            "quadrature_weights": np.ones(len(points)),
-        }
+        rule = custom_rule(points, np.ones(len(points)))
     plain = ufl.classes.Integral(
         first.integrand(), first.integral_type(), first.ufl_domain(), "everywhere", rule, None
     )
     tag = "everywhere" if "everywhere" in tags else tuple(np.hstack(tags).tolist())
-    return Piece(ufl.Form([plain]), first.integral_type(), tag, first.subdomain_data(), False, False)
+    return Piece(
+        ufl.Form([plain]), first.integral_type(), tag, first.subdomain_data(), simple=False, timed=False
+    )
 
 
 def _tabulated(
@@ -154,9 +153,4 @@ def _tabulated(
 
 def _distinct(signatures: Array) -> Array:
     """One of each set of rows that differ by rounding alone, in an order that follows from their values."""
-    levels = np.empty(signatures.shape, np.int64)
-    for column, level in zip(signatures.T, levels.T, strict=True):
-        order = np.argsort(column)
-        rises = np.diff(column[order], prepend=-np.inf) > _ROUNDING * np.abs(column).max()
-        level[order] = np.cumsum(rises)
-    return np.unique(levels, axis=0, return_index=True)[1]
+    return np.unique(tie_ranks(signatures, _ROUNDING), axis=0, return_index=True)[1]

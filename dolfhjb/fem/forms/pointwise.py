@@ -40,8 +40,9 @@ class PointwiseIntegral:
     is one on the state ("trial"), on the test function ("test"), or on the trial function of a mass ("rate").
     """
 
-    def __init__(self, integral: Any, symbols: Symbols) -> None:
-        self._integral, self._symbols = integral, symbols
+    def __init__(self, integral: ufl.Integral, symbols: Symbols) -> None:
+        self._integral = integral
+        self._symbols = symbols
         self._v = ufl.TestFunction(symbols.y.function_space)
         self._nodes: dict[tuple[Any, ...], int] = {}
         self._visited: dict[tuple[Any, ...], int] = {}
@@ -54,24 +55,25 @@ class PointwiseIntegral:
         self._root = self._scalar(integral.integrand(), (), {}, None)
 
     def forms(self, selector: Any) -> list[Any]:
-        """Of the data and of the operators, if any. ``selector`` picks one. Subdomain q is point q."""
+        """The form that tabulates the data, and that which tabulates the operators, if there are any.
+
+        The value of the Constant ``selector`` picks one datum or operator. Subdomain q is quadrature point q.
+        """
         forms = []
         for parts in filter(None, (self._data, self._operators)):
-            chosen = [ufl.eq(selector, i) for i in parts.values()]
-            integrand = sum(
-                ufl.conditional(when, part, 0) if parts is self._data else ufl.conditional(when, 1, 0) * part
-                for when, part in zip(chosen, parts, strict=True)
-            )
-            options = {"integrand": integrand, "subdomain_data": None}
-            rules = enumerate(_single_points(self._integral))
-            forms.append(
-                ufl.Form(
-                    [
-                        self._integral.reconstruct(subdomain_id=q, metadata=rule, **options)
-                        for q, rule in rules
-                    ]
-                )
-            )
+            terms = []
+            for part, number in parts.items():
+                is_chosen = ufl.eq(selector, number)
+                if parts is self._data:
+                    terms.append(ufl.conditional(is_chosen, part, 0))
+                else:  # the test function must stay a factor
+                    terms.append(ufl.conditional(is_chosen, 1, 0) * part)
+            options = {"integrand": sum(terms), "subdomain_data": None}
+            integrals = [
+                self._integral.reconstruct(subdomain_id=q, metadata=rule, **options)
+                for q, rule in enumerate(_single_points(self._integral))
+            ]
+            forms.append(ufl.Form(integrals))
         return forms
 
     @property
@@ -126,7 +128,8 @@ class PointwiseIntegral:
     def _new_scalar(
         self, expression: Any, component: tuple[int, ...], indices: dict[int, int], side: Any
     ) -> int:
-        operands, symbols = expression.ufl_operands, self._symbols
+        operands = expression.ufl_operands
+        symbols = self._symbols
 
         def part(operand: Any, component: tuple[int, ...] = component, indices: Any = indices) -> int:
             return self._scalar(operand, component, indices, side)
@@ -137,13 +140,15 @@ class PointwiseIntegral:
 
         if isinstance(expression, classes.Zero | classes.RealValue):
             return self._node("number", 0.0 if isinstance(expression, classes.Zero) else float(expression))
-        is_whole = not (expression.ufl_free_indices or isinstance(expression, classes.Condition))
-        if is_whole and not self._holds_unknown(expression):
+        is_standalone = not (expression.ufl_free_indices or isinstance(expression, classes.Condition))
+        if is_standalone and not self._holds_unknown(expression):
             return self._node("data", self._data.setdefault(restricted(expression), len(self._data)))
         if isinstance(expression, classes.Grad | classes.FormArgument):
-            field, applied = expression, self._v
+            field = expression
+            applied = self._v
             while field.ufl_operands:
-                field, applied = field.ufl_operands[0], classes.Grad(applied)
+                field = field.ufl_operands[0]
+                applied = classes.Grad(applied)
             number = self._operators.setdefault(restricted(applied), len(self._operators))
             kind = ("test", "rate")[field.number()] if isinstance(field, classes.Argument) else "trial"
             self.components[kind].add(component[: len(field.ufl_shape)])
@@ -157,16 +162,13 @@ class PointwiseIntegral:
         if isinstance(expression, classes.Variable):
             return part(operands[0])
         if isinstance(expression, classes.Indexed):
-            return part(
-                operands[0],
-                tuple(
-                    int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]
-                ),
-            )
+            picked = [
+                int(i) if isinstance(i, classes.FixedIndex) else indices[i.count()] for i in operands[1]
+            ]
+            return part(operands[0], tuple(picked))
         if isinstance(expression, classes.ComponentTensor):
-            return part(
-                operands[0], (), indices | {i.count(): k for i, k in zip(operands[1], component, strict=True)}
-            )
+            bound = {i.count(): k for i, k in zip(operands[1], component, strict=True)}
+            return part(operands[0], (), indices | bound)
         if isinstance(expression, classes.ListTensor):
             return part(operands[component[0]], component[1:])
         if isinstance(expression, classes.IndexSum):
@@ -193,7 +195,7 @@ def _total(*terms: Any) -> Any:
     return sum(terms[1:], terms[0])
 
 
-def entity_cell(integral: Any) -> Any:
+def entity_cell(integral: ufl.Integral) -> Any:
     """The reference cell of the entities that an integral runs over. None if they are points."""
     kind = integral.integral_type()
     mesh = integral.ufl_domain().ufl_cargo()
@@ -206,21 +208,25 @@ def entity_cell(integral: Any) -> Any:
     return getattr(basix.CellType, {2: "interval", 3: "triangle", 4: "quadrilateral"}[corners])
 
 
-def _single_points(integral: Any) -> list[dict[str, Any]]:
+def custom_rule(points: Array, weights: Array) -> dict[str, Any]:
+    """The metadata of an integral that is taken by this quadrature rule on the reference cell."""
+    return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}
+
+
+def _single_points(integral: ufl.Integral) -> list[dict[str, Any]]:
     """The integral's quadrature rule, as the metadata of a rule for each of its points."""
     rule = integral.metadata()
-    if (cell := entity_cell(integral)) is None:
+    cell = entity_cell(integral)
+    if cell is None:
         return [rule]
     scheme = rule.get("quadrature_rule", "default")
     if scheme == "custom":
-        points, weights = np.asarray(rule["quadrature_points"]), np.asarray(rule["quadrature_weights"])
+        points = np.asarray(rule["quadrature_points"])
+        weights = np.asarray(rule["quadrature_weights"])
     elif scheme == "vertex":
         points = basix.geometry(cell)
         weights = np.full(len(points), basix.cell.volume(cell) / len(points))
     else:
         options = {} if scheme == "default" else {"rule": basix.quadrature.string_to_type(scheme)}
         points, weights = basix.make_quadrature(cell, rule["quadrature_degree"], **options)
-    return [
-        {"quadrature_rule": "custom", "quadrature_points": points[[q]], "quadrature_weights": weights[[q]]}
-        for q in range(len(weights))
-    ]
+    return [custom_rule(points[[q]], weights[[q]]) for q in range(len(weights))]

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import ufl
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.fem.dof_order import DofOrder
@@ -76,8 +77,8 @@ class MassIntegral:
         return [of_pair(*pair) for pair in self.pairs]
 
 
-def mass_integrals(form: Any, order: DofOrder, symbols: Symbols) -> list[MassIntegral]:
-    """Collective."""
+def mass_integrals(form: ufl.Form, order: DofOrder, symbols: Symbols) -> list[MassIntegral]:
+    """Split the form of a mass into its integrals, one for each domain and quadrature rule. Collective."""
     integrands = [
         FormIntegrand(order, symbols, piece, derivatives=0) for piece in split_form(form, symbols, 0)
     ]

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 
 from dolfhjb.errors import InputError
+from dolfhjb.fem.objects import FunctionSpace, Mesh
 
 _CURES = {
     "y": (
@@ -58,11 +59,12 @@ class Symbol:
 
 
 class State(dolfinx.fem.Function, Symbol):
-    role, name = "y", "y"
+    role = "y"
+    name = "y"
     x = vector = property(Symbol.refuse)
     _petsc_x = None  # older versions of dolfinx read this when they delete a Function
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: FunctionSpace) -> None:
         ufl.Coefficient.__init__(self, space.ufl_function_space())
         self._V = space
 
@@ -72,7 +74,7 @@ class State(dolfinx.fem.Function, Symbol):
 
 
 class ConstantSymbol(dolfinx.fem.Constant, Symbol):
-    def __init__(self, mesh: Any, role: str, shape: tuple[int, ...] = ()) -> None:
+    def __init__(self, mesh: Mesh, role: str, shape: tuple[int, ...] = ()) -> None:
         ufl.Constant.__init__(self, mesh, shape)
         self.role = role
 
@@ -86,7 +88,9 @@ class _ShapeOnly(np.lib.mixins.NDArrayOperatorsMixin):
     """The value of a vector symbol, which tells its length and nothing else."""
 
     def __init__(self, symbol: ConstantSymbol) -> None:
-        self._symbol, self.shape, self.size = symbol, symbol.ufl_shape, len(symbol)
+        self._symbol = symbol
+        self.shape = symbol.ufl_shape
+        self.size = len(symbol)
 
     def __len__(self) -> int:
         return self.size
@@ -105,6 +109,7 @@ class Symbols(NamedTuple):
     t: Any
 
     @staticmethod
-    def on(space: Any, controls: int) -> "Symbols":
-        u, t = ConstantSymbol(space.mesh, "u", (controls,)), ConstantSymbol(space.mesh, "t")
+    def on(space: FunctionSpace, controls: int) -> "Symbols":
+        u = ConstantSymbol(space.mesh, "u", (controls,))
+        t = ConstantSymbol(space.mesh, "t")
         return Symbols(State(space), u, t)

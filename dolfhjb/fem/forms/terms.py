@@ -17,7 +17,8 @@ from dolfhjb.fem.forms.time_data import time_data_of
 # A monomial's degree in the state and the control, and whether it depends on time.
 Monomials = frozenset[tuple[int, bool]]
 
-_NONLINEAR = 3
+_NONLINEAR = 3  # the degree that stands for all higher ones, and for what is no polynomial
+_PRODUCT_POWERS = range(2, 9)  # the exponents that are multiplied out
 _LINEAR_IN_OPERANDS = (
     classes.Sum,
     classes.ListTensor,
@@ -34,7 +35,7 @@ _LINEAR_IN_OPERANDS = (
 class Piece(NamedTuple):
     """A part of a form, written over the whole mesh, and the domain that it belongs to."""
 
-    form: Any
+    form: ufl.Form
     kind: str
     tag: Any
     markers: Any
@@ -43,14 +44,30 @@ class Piece(NamedTuple):
     timed: bool
 
 
-def split_form(form: Any, symbols: Symbols, degree: int) -> list[Piece]:
-    """The pieces keep the quadrature rule of the whole form, and so do their derivatives."""
+def split_form(form: ufl.Form, symbols: Symbols, degree: int) -> list[Piece]:
+    """Sort the terms of a form into pieces, by their domain and by how they depend on the unknowns and time.
+
+    The pieces keep the quadrature rule of the whole form, and so do their derivatives.
+
+    Parameters
+    ----------
+    form : ufl.Form
+        A right-hand side, a cost or a mass.
+    symbols : Symbols
+        The state, the control and the time that it is written in.
+    degree : int
+        The highest degree, in the state and the control, of a term that counts as ``simple``. Only terms of
+        a lower degree may also depend on time.
+    """
     analysis = _Analysis([symbols.y, symbols.u], [symbols.t, *time_data_of(form)])
     integrals = expand_derivatives(form).integrals()
     tags = tags_by_kind(integrals)
-    domains, markers = defaultdict(list), {}
+    domains = defaultdict(list)
+    markers = {}
     for integral in integrals:
-        kind, tag, own = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
+        kind = integral.integral_type()
+        tag = integral.subdomain_id()
+        own = integral.subdomain_data()
         key = (kind, tag, None if tag == "everywhere" else id(own))
         domains[key].append(integral)
         markers[key] = tags.get((integral.ufl_domain(), kind)) if own is None else own
@@ -60,29 +77,31 @@ def split_form(form: Any, symbols: Symbols, degree: int) -> list[Piece]:
         for integral in _with_fixed_rule(integrals):
             for term in analysis.terms(integral.integrand()):
                 monomials = analysis.monomials(term)
-                simple = all(power + timed <= degree for power, timed in monomials)
+                simple = all(power < degree if timed else power <= degree for power, timed in monomials)
                 timed = simple and any(timed for _, timed in monomials)
                 groups[simple, timed].append(integral.reconstruct(integrand=term))
-        pieces += [Piece(ufl.Form(parts), *key[:2], markers[key], *sort) for sort, parts in groups.items()]
+        kind, tag, _ = key
+        for (simple, timed), parts in groups.items():
+            pieces.append(Piece(ufl.Form(parts), kind, tag, markers[key], simple, timed))
     return pieces
 
 
-def summands(form: Any, unknowns: list[Any], t: Any) -> list[tuple[Any, Monomials]]:
+def summands(form: ufl.Form, unknowns: list[Any], t: Any) -> list[tuple[Any, Monomials]]:
     """The terms of all integrands, each with its monomials in ``unknowns``."""
     analysis = _Analysis(unknowns, [t, *time_data_of(form)])
     integrands = [integral.integrand() for integral in expand_derivatives(form).integrals()]
     return [(term, analysis.monomials(term)) for part in integrands for term in analysis.terms(part)]
 
 
-def degree_of(form: Any, symbols: Symbols) -> float:
+def degree_of(form: ufl.Form, symbols: Symbols) -> float:
     """In the state and the control, if that is at most two. Else infinity."""
     terms = summands(form, [symbols.y, symbols.u], symbols.t)
     highest = max((power for _, monomials in terms for power, _ in monomials), default=0)
     return math.inf if highest == _NONLINEAR else highest
 
 
-def with_products(form: Any) -> Any:
-    """Small whole powers as products. FFCx would call pow(), which takes most of a kernel's time."""
+def with_products(form: ufl.Form) -> Any:
+    """Small integer powers as products. FFCx would call pow(), which takes most of a kernel's time."""
     return map_integrand_dags(_PowersToProducts(), form)
 
 
@@ -90,12 +109,13 @@ class _PowersToProducts(MultiFunction):
     expr = MultiFunction.reuse_if_untouched
 
     def power(self, power: Any, base: Any, exponent: Any) -> Any:
-        if isinstance(exponent, classes.RealValue) and float(exponent) in range(2, 9):
+        if isinstance(exponent, classes.RealValue) and float(exponent) in _PRODUCT_POWERS:
             return math.prod([base] * int(exponent))
         return self.reuse_if_untouched(power, base, exponent)
 
 
 def _with_fixed_rule(integrals: list[Any]) -> list[Any]:
+    """The integrals over the whole mesh, each with the rule written out that FFCx would choose for it."""
     plain = [
         classes.Integral(part.integrand(), part.integral_type(), part.ufl_domain(), "everywhere", {}, None)
         for part in integrals
@@ -124,6 +144,8 @@ def _with_fixed_rule(integrals: list[Any]) -> list[Any]:
 
 
 class _Analysis:
+    """Finds the monomials of UFL expressions in the ``unknowns``, and whether they hold one of ``timed``."""
+
     def __init__(self, unknowns: list[Any], timed: list[Any]) -> None:
         self._known: dict[Any, Monomials] = dict.fromkeys(unknowns, frozenset({(1, False)}))
         self._known |= dict.fromkeys(timed, frozenset({(0, True)}))
@@ -143,13 +165,13 @@ class _Analysis:
 
     def monomials(self, expression: Any) -> Monomials:
         if expression not in self._known:
-            self._known[expression] = self._combined(
-                expression, list(map(self.monomials, expression.ufl_operands))
-            )
+            parts = [self.monomials(operand) for operand in expression.ufl_operands]
+            self._known[expression] = self._combined(expression, parts)
         return self._known[expression]
 
     def _combined(self, expression: Any, parts: list[Monomials]) -> Monomials:
-        union, operands = frozenset().union(*parts), expression.ufl_operands
+        union = frozenset().union(*parts)
+        operands = expression.ufl_operands
         if all(map(self._is_data, operands)):
             return frozenset({(0, any(timed for _, timed in union))})
         if isinstance(expression, _LINEAR_IN_OPERANDS):

@@ -17,6 +17,7 @@ from dolfhjb._support.arguments import Array, number
 from dolfhjb._support.callbacks import require_arguments
 from dolfhjb.errors import InputError
 from dolfhjb.fem.forms.symbols import ConstantSymbol, Symbol
+from dolfhjb.fem.objects import Mesh
 
 _REMEMBERED = 1_000_000  # times for each function, which take about 100 MB
 _COMPARED = 500  # of those, to see whether the function has changed
@@ -55,13 +56,15 @@ def of_time(f: Callable[[float], Any]) -> Any:
 class OfTime(classes.ConstantValue, Symbol):
     """What ``of_time`` returns. Like a literal it needs no mesh, but UFL cannot fold it into a number."""
 
-    role, ufl_shape = "of_time(f)", ()
+    role = "of_time(f)"
+    ufl_shape = ()
     value = property(Symbol.refuse)
     _numbers = itertools.count()
 
     def __init__(self, function: Callable[[float], Any]) -> None:
         classes.ConstantValue.__init__(self)
-        self.function, self.number = function, next(self._numbers)
+        self.function = function
+        self.number = next(self._numbers)
 
     def ufl_domains(self) -> tuple[Any, ...]:
         """Lets ``of_time(f) * dx`` find its mesh, as ``t * dx`` does."""
@@ -76,7 +79,7 @@ class OfTime(classes.ConstantValue, Symbol):
 class TimeData(ConstantSymbol):
     """The Constant that stands for a function of time in one model, with the values met so far."""
 
-    def __init__(self, mesh: Any, function: Callable[[float], Any]) -> None:
+    def __init__(self, mesh: Mesh, function: Callable[[float], Any]) -> None:
         super().__init__(mesh, OfTime.role)
         self.function = function
         self.label = f"of_time({getattr(function, '__name__', type(function).__name__)})"
@@ -112,7 +115,7 @@ class TimeData(ConstantSymbol):
         return value
 
 
-def time_data_of(form: Any) -> list[TimeData]:
+def time_data_of(form: ufl.Form) -> list[TimeData]:
     return [constant for constant in form.constants() if isinstance(constant, TimeData)]
 
 
@@ -126,7 +129,7 @@ def clock(t: Array, data: list[TimeData]) -> Array:
 
 
 @contextmanager
-def building_on(mesh: Any) -> Iterator[None]:
+def building_on(mesh: Mesh) -> Iterator[None]:
     token = _DOMAINS.set((mesh.ufl_domain(),))
     try:
         yield
@@ -134,7 +137,7 @@ def building_on(mesh: Any) -> Iterator[None]:
         _DOMAINS.reset(token)
 
 
-def with_time_data(form: Any, mesh: Any, t: Any, known: list[TimeData]) -> Any:
+def with_time_data(form: ufl.Form, mesh: Mesh, t: Any, known: list[TimeData]) -> Any:
     """``form`` with a Constant for each ``of_time``. Each function has one, kept in ``known``."""
     constants = {}
     for symbol in sorted(extract_type(form, OfTime), key=lambda symbol: symbol.number):

@@ -21,7 +21,9 @@ _Needs = dict[tuple[Any, str | None], None]
 
 
 class FormEmbedder:
-    """Collective. ``whole`` is the state's symbol on the embedding.
+    """Gives a user's forms their symbols, and rewrites the forms on the embedding. Collective.
+
+    ``whole`` is the state's symbol on the embedding.
 
     Attributes
     ----------
@@ -41,7 +43,7 @@ class FormEmbedder:
         for symbols, joined in zip((self.y, self.v, self.trial), on_whole, strict=True):
             self._replacements |= dict(zip(symbols, _split(joined, symbols), strict=True))
 
-    def form(self, name: str, form: Any) -> Any:
+    def form(self, name: str, form: ufl.Form) -> Any:
         """Each integral gets the list of the parent's cells or facets that it runs over."""
         known_tags = tags_by_kind(form.integrals())
         lists: dict[str, list[tuple[int, Array]]] = {}
@@ -68,7 +70,7 @@ class FormEmbedder:
             )
         return ufl.Form(integrals)
 
-    def at_dofs(self, form: Any) -> Any:
+    def at_dofs(self, form: ufl.Form) -> Any:
         """For the form of a boundary value, which is read at dofs on its own submesh alone."""
         return ufl.Form(
             [
@@ -105,7 +107,8 @@ class FormEmbedder:
                 # UFL lets a continuous field go without a side, which it cannot see of a part of the whole.
                 is_continuous = is_lumped(node.ufl_function_space()) or node.ufl_element() in ufl.H1
                 return visit(node, "+")("+") if is_continuous else self._terminal(node)
-            if submesh := self._submesh_of(node):
+            submesh = self._submesh_of(node)
+            if submesh:
                 needs[submesh, side] = None
             return self._terminal(node)
 
@@ -114,9 +117,9 @@ class FormEmbedder:
     def _terminal(self, node: Any) -> Any:
         if node in self._replacements:
             return self._replacements[node]
-        if isinstance(node, Symbol | classes.Argument) or set(ufl.domain.extract_domains(node)) <= {
-            self._parent
-        }:
+        if isinstance(node, Symbol | classes.Argument):
+            return node
+        if set(ufl.domain.extract_domains(node)) <= {self._parent}:
             return node
         if isinstance(node, classes.Coefficient):
             self._replacements[node] = self._meshes.extended(node)
@@ -133,10 +136,11 @@ class FormEmbedder:
         pairs = np.stack([region.cells[found.cells], found.places], axis=2)
 
         def has_fields(pairs: Array) -> Array:
-            held = [
-                self._meshes.region(mesh).holds[pairs[:, 1 if side == "-" else 0, 0]] for mesh, side in needs
-            ]
-            return np.all([np.ones(len(pairs), bool), *held], axis=0)
+            has_all = np.ones(len(pairs), bool)
+            for mesh, side in needs:
+                cells = pairs[:, 1 if side == "-" else 0, 0]
+                has_all &= self._meshes.region(mesh).holds[cells]
+            return has_all
 
         pairs = np.where(has_fields(pairs)[:, None, None], pairs, pairs[:, ::-1])
         if not all(region.mesh.comm.allgather(has_fields(pairs).all())):

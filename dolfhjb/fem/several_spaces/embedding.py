@@ -19,12 +19,20 @@ from dolfhjb.fem import VERSION, compat
 from dolfhjb.fem.conditions import Dirichlet
 from dolfhjb.fem.dof_order import require_double_precision
 from dolfhjb.fem.dof_points import collapsed, local_size
-from dolfhjb.fem.interpolation import component_count, interpolant, rows_of
+from dolfhjb.fem.interpolation import component_count, field_sources, interpolant
+from dolfhjb.fem.objects import Function, FunctionSpace, Mesh
 from dolfhjb.fem.several_spaces.submeshes import MeshFamily, is_lumped
 
 
 class Embedding:
-    """Collective to make, and so are its methods.
+    """One mixed space that holds several spaces. It is collective to make, and so are its methods.
+
+    Parameters
+    ----------
+    mixed : ufl.MixedFunctionSpace
+        The user's spaces.
+    entity_maps : list of dolfinx.mesh.EntityMap, or None
+        They tie the submeshes to their parent.
 
     Attributes
     ----------
@@ -45,9 +53,8 @@ class Embedding:
         import basix.ufl
 
         self.parts = list(mixed.ufl_sub_spaces())
-        if not self.parts or not all(
-            hasattr(part, "dofmap") and not len(part.component()) for part in self.parts
-        ):
+        are_spaces = all(hasattr(part, "dofmap") and not len(part.component()) for part in self.parts)
+        if not (self.parts and are_spaces):
             raise InputError("Each part of the MixedFunctionSpace must be a whole dolfinx function space.")
         self.meshes = MeshFamily(self.parts[0].mesh, entity_maps)
         require_double_precision(self.meshes.parent)
@@ -58,14 +65,14 @@ class Embedding:
         for part, (_, dofs) in zip(self.parts, self._views, strict=True):
             self.lumped[dofs] = is_lumped(part)
 
-    def joined(self, functions: Sequence[Any]) -> Any:
+    def joined(self, functions: Sequence[Function]) -> Function:
         """One Function on ``space``, from one on each part."""
         whole = dolfinx.fem.Function(self.space)
         for function, (_, dofs) in zip(functions, self._views, strict=True):
             whole.x.array[dofs] = self.meshes.extended(function).x.array
         return whole
 
-    def separated(self, whole: Any) -> tuple[Any, ...]:
+    def separated(self, whole: Function) -> tuple[Function, ...]:
         """The inverse of ``joined``."""
         functions = []
         for part, (view, dofs) in zip(self.parts, self._views, strict=True):
@@ -74,23 +81,20 @@ class Embedding:
             functions.append(self.meshes.restricted(function, part))
         return tuple(functions)
 
-    def interpolant(self, name: str, given: Any) -> Any:
+    def interpolant(self, name: str, given: Any) -> Function:
         """A Function on ``space``. ``given`` has an entry for each part, or gives all components at once."""
         sources = given
         if not (isinstance(given, list | tuple) and len(given) == len(self.parts)):
             if isinstance(given, dolfinx.fem.Function):
                 raise InputError(f"{name} is one Function. Give a tuple with an entry for each space.")
-            ends = np.cumsum([0, *map(component_count, self.parts)])
-            sources = [
-                rows_of(name, given, slice(*ends[i : i + 2]), ends[-1]) for i in range(len(self.parts))
-            ]
+            sources = field_sources(name, given, self.parts)
         return self.joined([part_interpolant(name, *pair) for pair in zip(self.parts, sources, strict=True)])
 
     def component_cells(self) -> list[Array]:
         """For each scalar component of ``space``, whether it lives on each of the parent's local cells."""
         return [self.cells_of(part) for part in self.parts for _ in range(component_count(part))]
 
-    def cells_of(self, space: Any) -> Array:
+    def cells_of(self, space: FunctionSpace) -> Array:
         """Whether a function of this space has a value on each of the parent's local cells."""
         mesh = self.meshes.parent if is_lumped(space) else space.mesh
         return self.meshes.region(mesh.ufl_domain()).holds
@@ -126,7 +130,8 @@ class Embedding:
             view = view.sub(int(component))
         dim, entities = condition._entities
         region = self.meshes.region(self.parts[number].mesh.ufl_domain())
-        own, parents = (_entities_of_cells(mesh, dim) for mesh in (region.mesh, self.meshes.parent))
+        own = _entities_of_cells(region.mesh, dim)
+        parents = _entities_of_cells(self.meshes.parent, dim)
         in_parent = np.unique(parents[region.cells][np.isin(own, entities)])
         return Dirichlet(view, in_parent, condition.value, dim=dim)
 
@@ -151,7 +156,7 @@ class _HeldDofs:
         values[self._dofs] = self._embedding.joined(functions).x.array[self._dofs]
 
 
-def part_interpolant(name: str, space: Any, given: Any) -> Any:
+def part_interpolant(name: str, space: FunctionSpace, given: Any) -> Function:
     """A lumped unknown takes the mean of the values at its cells' centres."""
     if not is_lumped(space):
         return interpolant(name, space, given)
@@ -172,7 +177,7 @@ def part_interpolant(name: str, space: Any, given: Any) -> Any:
     return result
 
 
-def _entities_of_cells(mesh: Any, dim: int) -> Array:
+def _entities_of_cells(mesh: Mesh, dim: int) -> Array:
     topology = mesh.topology
     topology.create_connectivity(topology.dim, dim)
     width = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, dim)

@@ -11,12 +11,13 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_points import fields, has_points, scalar_dofs
+from dolfhjb.fem.objects import Function, FunctionSpace, Mesh
 
 
 class Region(NamedTuple):
     """The parent mesh, or one of its submeshes. Cells are local, with the ghosts."""
 
-    mesh: Any
+    mesh: Mesh
     #: The parent's number of each of its cells.
     cells: Array
     #: For each of the parent's cells, whether it is among them.
@@ -26,7 +27,7 @@ class Region(NamedTuple):
 class MeshFamily:
     """The ``parent`` mesh, and the submeshes that ``entity_maps`` tie to it. Collective."""
 
-    def __init__(self, first_mesh: Any, entity_maps: Any) -> None:
+    def __init__(self, first_mesh: Mesh, entity_maps: Any) -> None:
         maps = [] if entity_maps is None else entity_maps
         if not isinstance(maps, list | tuple) or not all(
             isinstance(one, dolfinx.mesh.EntityMap) for one in maps
@@ -45,12 +46,12 @@ class MeshFamily:
         }
 
     def region(self, domain: Any) -> Region:
-        """Of a ``ufl.Mesh``. Collective at its first use."""
+        """The region of a ``ufl.Mesh``. Collective at its first use."""
         if domain not in self._regions:
             self._regions[domain] = self._new_region(dolfinx.mesh.Mesh(domain.ufl_cargo(), domain))
         return self._regions[domain]
 
-    def element_for(self, space: Any) -> Any:
+    def element_for(self, space: FunctionSpace) -> Any:
         """The element on the parent that can hold the functions of a space."""
         import basix.ufl
 
@@ -66,7 +67,7 @@ class MeshFamily:
             )
         return element
 
-    def extended(self, function: Any) -> Any:
+    def extended(self, function: Function) -> Function:
         """The same function on the parent. Its dofs off its own mesh are zero. Collective."""
         space = function.function_space
         result = dolfinx.fem.Function(compat.function_space(self.parent, self.element_for(space)))
@@ -85,7 +86,7 @@ class MeshFamily:
         result.x.scatter_forward()
         return result
 
-    def restricted(self, function: Any, space: Any) -> Any:
+    def restricted(self, function: Function, space: FunctionSpace) -> Function:
         """The Function on ``space`` that is ``extended`` to this one. Collective."""
         result = dolfinx.fem.Function(space)
         if is_lumped(space):
@@ -96,7 +97,7 @@ class MeshFamily:
         result.x.scatter_forward()
         return result
 
-    def _new_region(self, mesh: Any) -> Region:
+    def _new_region(self, mesh: Mesh) -> Region:
         maps = [one for one in self._maps if one.sub_topology._cpp_object is mesh.topology._cpp_object]
         if not maps:
             raise InputError(
@@ -123,12 +124,12 @@ class MeshFamily:
         return Region(mesh, cells, marks.x.array[of_cells] > 0)
 
 
-def is_lumped(space: Any) -> bool:
+def is_lumped(space: FunctionSpace) -> bool:
     """Whether it has one value for its whole mesh, as dolfinx's real space does."""
     return bool(space.dofmap.index_map.size_global == 1)
 
 
-def _fill(target: Any, source: Any) -> None:
+def _fill(target: Function, source: Function) -> None:
     """Both functions are constant in space. Collective."""
     space = source.function_space
     width = space.dofmap.index_map_bs
@@ -136,7 +137,7 @@ def _fill(target: Any, source: Any) -> None:
     target.x.array.reshape(-1, width)[:] = np.concatenate(space.mesh.comm.allgather(own))[:width]
 
 
-def _cell_count(mesh: Any) -> int:
+def _cell_count(mesh: Mesh) -> int:
     cells = mesh.topology.index_map(mesh.topology.dim)
     return int(cells.size_local + cells.num_ghosts)
 
