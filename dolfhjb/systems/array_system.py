@@ -24,11 +24,27 @@ from dolfhjb.systems.tracing.callbacks import TracedCallbacks
 
 _MAX_SIZE = 20_000  # a Jacobian by differences takes d calls of size d
 _MAX_DENSE_SIZE = 2000  # up to which constant derivatives are kept
+#: The most numbers in one block of a Jacobian, which bounds the memory that differences take.
 BLOCK_ENTRIES = 1_000_000
 
 
 class ArraySystem(System):
-    """``written`` names the methods of ``model`` that are the user's own."""
+    """The system y' = rhs(y, u, t) of a model that is written with NumPy arrays.
+
+    A derivative comes from the user's own method if there is one, else from a trace of the user's code,
+    and as a last resort from differences.
+
+    Parameters
+    ----------
+    model : Model or ParametricCallbacks
+        It has the methods ``rhs``, ``running_cost`` and ``gram``.
+    problem : ControlSetting
+        Its controls, parameters and dependence on time.
+    size : int
+        The number of entries of a state.
+    written : set of str
+        The methods of ``model`` that are the user's own.
+    """
 
     # Set by ``start_at``, before any derivative is taken.
     scales: Scales
@@ -37,11 +53,15 @@ class ArraySystem(System):
     _written = frozenset({"rhs", "running_cost"})
 
     def __init__(self, model: Any, problem: ControlSetting, size: int, written: set[str]) -> None:
-        self.model, self.size, self.problem, self.comm = model, size, problem, model.comm
+        self.model = model
+        self.size = size
+        self.problem = problem
+        self.comm = model.comm
         # A subclass of a finite element model that writes its own rhs or cost keeps the rest of it.
         self._inherited: System | None = model._system
         self.collective = self._inherited is not None and self._inherited.collective
-        self.has_jacobian, self.has_gradient = "rhs_jacobian" in written, "cost_gradient" in written
+        self.has_jacobian = "rhs_jacobian" in written
+        self.has_gradient = "cost_gradient" in written
         self.fields = None if self._inherited is None else self._inherited.fields
         self.has_constraints = self._inherited is not None and self._inherited.has_constraints
         self._written = frozenset(written)
@@ -127,7 +147,8 @@ class ArraySystem(System):
             return np.hstack(self._pair("cost_gradient", self.model.cost_gradient(y, u, t), y.shape, u.shape))
         if self._inherited is not None and self.inherits("running_cost"):
             return self._inherited.cost_gradient(y, u, t)
-        if self.size <= _MAX_DENSE_SIZE and (cost := self._about_start.quadratic_cost):
+        cost = self._about_start.quadratic_cost if self.size <= _MAX_DENSE_SIZE else None
+        if cost:
             return np.hstack([y - self._about_start.origin, u]) @ cost.matrix + cost.data(t)[..., :-1]
         scales = self.scales.around(y, u)
         return np.hstack(
@@ -143,19 +164,19 @@ class ArraySystem(System):
     def force_pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
         if self._inherited is not None and self.inherits("rhs"):
             return self._inherited.force_pullback(y, u, t, self._inherited.solve_mass(weights))
-        if self.size <= _MAX_DENSE_SIZE and (force := self._about_start.affine_force):
-            return weights @ force.matrix.T
-        if (
-            self.size <= _MAX_DENSE_SIZE
-            and not self.has_jacobian
-            and (traced := self._about_start.force_pullback)
-        ):
-            return traced(np.hstack([y - self._about_start.origin, u]), t, weights)
+        if self.size <= _MAX_DENSE_SIZE:
+            force = self._about_start.affine_force
+            if force:
+                return weights @ force.matrix.T
+            traced = None if self.has_jacobian else self._about_start.force_pullback
+            if traced:
+                return traced(np.hstack([y - self._about_start.origin, u]), t, weights)
         return np.hstack([(block @ weights[:, :, None])[..., 0] for block in self._jacobian_blocks(y, u, t)])
 
     def linear_part(self, at: Points | None = None) -> LinearPart:
-        # By default at zero, where most models come to rest, unless the model has no slope there.
-        for point in [at] if at else [self._start._replace(y=0 * self._start.y), self._start]:
+        # By default at zero, the equilibrium of most models, or at the start if there is no slope at zero.
+        points = [at] if at else [self._start._replace(y=0 * self._start.y), self._start]
+        for point in points:
             with np.errstate(all="ignore"):
                 parts = self._jacobian_blocks(*point, mend_edges=at is not None)
                 blocks = [scipy.sparse.csr_matrix(block[0]) for block in parts]

@@ -18,20 +18,25 @@ from dolfhjb.fractional.stiffness import fractional_stiffness
 from dolfhjb.systems.products import multiplier
 
 _OUTSIDE = "The integral operator takes y as zero beyond the mesh, so y must be zero on the mesh's boundary"
+_FITTED_WAVES = 50  # the wave numbers at which a sparse likeness is fitted
+_SAME_POINT = 1e-13  # the distance between two copies of a node, relative to the largest coordinate
+_ZERO_ON_BOUNDARY = 1e-3  # of the largest value
 
 
 class FractionalOperator(ABC):
     """A fractional stiffness, times a diffusivity for each component. Collective."""
 
     def __init__(self, order: DofOrder, s: float, diffusivities: Array) -> None:
-        self._order, self._s, self._diffusivities = order, s, diffusivities
-        #: The whole matrix, if it is to be used for products.
+        self._order = order
+        self._s = s
+        self._diffusivities = diffusivities
+        #: The replicated dense matrix, if it is to be used for products.
         self.matrix: Array | None = None
         #: What the values that conditions fix add to the product.
         self.exterior_load = np.zeros(order.size)
 
     def dense(self) -> Array:
-        """The whole matrix, for a small model."""
+        """The replicated dense matrix, for a small model."""
         return np.ascontiguousarray(self.apply(np.eye(self._order.size)))
 
     def apply(self, rows: Array) -> Array:
@@ -46,7 +51,8 @@ class FractionalOperator(ABC):
         """
         mass, laplacian = self._sparse
         lowest = np.pi / np.ptp(self._order.points, axis=0).max()
-        squares = np.geomspace(lowest**2, 3 * (laplacian.diagonal() / mass.diagonal()).max(), 50)
+        highest_square = 3 * (laplacian.diagonal() / mass.diagonal()).max()
+        squares = np.geomspace(lowest**2, highest_square, _FITTED_WAVES)
         powers = np.column_stack([np.ones_like(squares), squares / squares[-1]])
         fits = []
         for diffusivity in self._diffusivities:
@@ -66,6 +72,8 @@ class FractionalOperator(ABC):
 
 
 class SpectralOperator(FractionalOperator):
+    """The power s of the Laplacian with the model's own boundary conditions, which must be homogeneous."""
+
     def __init__(self, order: DofOrder, s: float, diffusivities: Array) -> None:
         super().__init__(order, s, diffusivities)
         if any(order.comm.allgather(order.lift.x.array.any())):
@@ -80,11 +88,22 @@ class SpectralOperator(FractionalOperator):
 
 
 class IntegralOperator(FractionalOperator):
-    """For P1 components.
+    """The integral fractional Laplacian of order s, for P1 components that are zero beyond the mesh.
 
     Conditions may fix any nodes inside the mesh, at any values: those are exterior data.
 
-    ``moving`` are the entries of a state whose values are given too, but vary.
+    Parameters
+    ----------
+    order : DofOrder
+        The free dofs.
+    s : float
+        The order of the operator.
+    diffusivities : array
+        A factor for each component.
+    compressed : bool
+        Whether to keep the stiffness in compressed form, and not as dense rows.
+    moving : array of int, optional
+        The entries of a state whose values are given too, but vary.
     """
 
     def __init__(
@@ -115,7 +134,8 @@ class IntegralOperator(FractionalOperator):
         matrix.destroy()
         if any(order.comm.allgather(order.lift.x.array.any())):
             every = DofOrder(order.space, np.zeros(0, int))
-            places, values = self._places_of(every), every.state(order.lift)
+            places = self._places_of(every)
+            values = every.state(order.lift)
             require_zero_on_boundary(values[places < 0], values)
             self.exterior_load = self._of_fields(values[None], places)[0] * diffusivities[order.components]
 
@@ -123,7 +143,7 @@ class IntegralOperator(FractionalOperator):
         """Where each entry lies among the dofs of all components, or -1 on the boundary."""
         nodes = self._nodes
         distances, nearest = KDTree(nodes.points).query(order.points)
-        is_inside = distances <= 1e-13 * np.abs(nodes.points).max()
+        is_inside = distances <= _SAME_POINT * np.abs(nodes.points).max()
         places = np.where(is_inside, order.components * nodes.total + nodes.dofs[nearest], -1)
         is_p1 = (
             order.total == len(self._diffusivities) * nodes.total and order.field_sizes.min() >= nodes.total
@@ -138,19 +158,22 @@ class IntegralOperator(FractionalOperator):
         return self._of_fields(rows, self._places)
 
     def _of_fields(self, rows: Array, places: Array) -> Array:
-        nodes, fields = self._nodes, np.zeros((len(rows), len(self._diffusivities) * self._nodes.total))
+        nodes = self._nodes
+        fields = np.zeros((len(rows), len(self._diffusivities) * self._nodes.total))
         fields[:, places[places >= 0]] = rows[:, places >= 0]
         fields = fields.reshape(-1, nodes.total)
         if self._factors is None:
             own = fields @ self._own_rows.T
         else:
             own = np.array([self._factors.product(nodes.comm, field[self._own]) for field in fields])
-        return joined(nodes.comm, own).reshape(len(rows), -1)[:, self._places] * (self._places >= 0)
+        products = joined(nodes.comm, own).reshape(len(rows), -1)
+        is_inside = self._places >= 0  # as a factor, it lets a row that blew up stay NaN
+        return products[:, self._places] * is_inside
 
 
 def require_zero_on_boundary(on_boundary: Array, values: Array) -> None:
     """Up to the power s of a rounding error, as in max(1 - |x|^2, 0)^s on a circle."""
-    if np.abs(on_boundary).max(initial=0) > 1e-3 * np.abs(values).max(initial=0):
+    if np.abs(on_boundary).max(initial=0) > _ZERO_ON_BOUNDARY * np.abs(values).max(initial=0):
         raise InputError(
             f"{_OUTSIDE}. End bcs with a dirichletbc of zero there, and widen the collar if need be."
         )

@@ -12,7 +12,9 @@ from dolfhjb.systems.element_sum import ElementSum, Integrand
 
 class _WithGradient:
     def __init__(self, plain: Integrand) -> None:
-        self.plain, self.inputs, self.outputs = plain, plain.inputs, plain.inputs + 1
+        self.plain = plain
+        self.inputs = plain.inputs
+        self.outputs = plain.inputs + 1
 
     def value(self, x: Array, t: Array) -> Array:
         return np.concatenate([self.plain.first(x, t)[:, :, 0], self.plain.value(x, t)], axis=2)
@@ -29,6 +31,7 @@ class _WithGradient:
 
 
 def with_gradient(term: ElementSum) -> ElementSum:
+    """The sum whose value is the gradient of the scalar ``term``, followed by the term itself."""
     integrand: Any = _WithGradient(term.integrand)  # it has no second derivative
     gradient_rows = np.arange(term.trial.shape[0]).reshape(term.count, integrand.inputs)
     rows = np.column_stack([gradient_rows, gradient_rows.size + np.arange(term.count)]).ravel()
@@ -37,6 +40,7 @@ def with_gradient(term: ElementSum) -> ElementSum:
 
 
 def without_gradient(term: ElementSum) -> ElementSum:
+    """The inverse of ``with_gradient``."""
     integrand: Any = term.integrand
     test = term.test[integrand.inputs :: integrand.outputs, -1:]
     return ElementSum(integrand.plain, term.trial, test, term.centres, term.shift)

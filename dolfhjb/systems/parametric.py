@@ -21,7 +21,8 @@ from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, SparseMa
 
 def as_controls(problem: ControlSetting) -> ControlSetting:
     """The problem with its parameters as its last controls."""
-    box, ones = problem.controls, np.ones(len(problem.parameters))
+    box = problem.controls
+    ones = np.ones(len(problem.parameters))
     controls = Box(np.append(box.lower, -ones), np.append(box.upper, ones))
     return replace(problem, controls=controls, parameters=NO_PARAMETERS)
 
@@ -31,19 +32,27 @@ def with_parameters(system: System, problem: ControlSetting) -> System:
 
 
 class ParametricSystem(System):
-    """``assembled`` has the parameters of ``problem`` as its last controls."""
+    """The system M y' = f(y, u, p, t), p' = 0, whose state is y followed by the scaled parameters p.
+
+    ``assembled`` is the system for y, which has the parameters of ``problem`` as its last controls.
+    """
 
     def __init__(self, assembled: System, problem: ControlSetting) -> None:
-        self.assembled, self.problem, self._d = assembled, problem, assembled.size
+        self.assembled = assembled
+        self.problem = problem
+        self._d = assembled.size
         self.size = self._d + len(problem.parameters)
         self.comm = assembled.comm
         self.collective = assembled.collective
-        self.affine, self.has_multipliers = assembled.affine, assembled.has_multipliers
+        self.affine = assembled.affine
+        self.has_multipliers = assembled.has_multipliers
         self.linear_quadratic = assembled.linear_quadratic
         self.has_affine_cost = assembled.has_affine_cost
-        self.has_constraints, self.follows_starts = assembled.has_constraints, assembled.follows_starts
+        self.has_constraints = assembled.has_constraints
+        self.follows_starts = assembled.follows_starts
         self.fields = (*(assembled.fields or ()), *np.arange(self._d, self.size)[:, None])
-        self.has_gradient, self.has_jacobian = True, False
+        self.has_gradient = True
+        self.has_jacobian = False
         if assembled.layout is not UNSPLIT:
             self.layout = assembled.layout.with_tail(len(problem.parameters))
             self._d = len(assembled.layout.entries)
@@ -124,7 +133,8 @@ class _PaddedPart(LinearPart):
     """A parameter's share of the force is constant over a step, so W need not hold it."""
 
     def __init__(self, part: LinearPart, size: int) -> None:
-        self._part, self._size = part, size
+        self._part = part
+        self._size = size
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
         product = self._part.apply(np.ascontiguousarray(rows[:, : self._size]), transpose)
@@ -146,7 +156,9 @@ class ParametricCallbacks:
     """The methods of an array model, for states that end in its parameters."""
 
     def __init__(self, model: Any, problem: ControlSetting) -> None:
-        self.original, self.comm, self._parameters = model, model.comm, problem.parameters
+        self.original = model
+        self.comm = model.comm
+        self._parameters = problem.parameters
         self._system = model._system and with_parameters(model._system, problem)
         self._named: dict[str, list[str]] = {}
 
@@ -167,7 +179,8 @@ class ParametricCallbacks:
 
     def _call(self, name: str, y: Array, *others: Any) -> Any:
         parameters: Parameters = self._parameters
-        method, count = getattr(self.original, name), len(parameters)
+        method = getattr(self.original, name)
+        count = len(parameters)
         if name not in self._named:  # a finite element model's own methods take all
             is_ours = method.__module__.startswith("dolfhjb.models")
             self._named[name] = parameters.names if is_ours else parameters.named_by(method)

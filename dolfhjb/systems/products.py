@@ -9,15 +9,23 @@ import scipy.sparse
 from dolfhjb._support.arguments import Array
 from dolfhjb.kernels.library import kernels
 
-_FEW_ROWS, _LARGE = 6, 100_000  # for these, BLAS takes longer to pack the matrix than to multiply
+# For so few rows and a matrix of so many entries, BLAS takes longer to pack the matrix than to multiply.
+_FEW_ROWS = 6
+_LARGE = 100_000
 _CACHED = 1_100_000  # entries. A larger dense matrix is read from memory, and no faster than a sparse one
+# What a sparse product costs, in entries of a dense one: for each nonzero, beside a dense matrix that is in
+# the cache or is not, and for each call.
+_NONZERO_COST_CACHED = 40
+_NONZERO_COST_UNCACHED = 3
+_CALL_COST = 30_000
 
 
 def multiplier(matrix: Any) -> Callable[[Array], Array]:
-    """``rows @ matrix``."""
+    """A function that gives ``rows @ matrix``, for a dense or sparse matrix or an operator."""
     if scipy.sparse.issparse(matrix):
         entries = matrix.shape[0] * matrix.shape[1]
-        if entries > (40 if entries < _CACHED else 3) * matrix.nnz + 30_000:
+        nonzero_cost = _NONZERO_COST_CACHED if entries < _CACHED else _NONZERO_COST_UNCACHED
+        if entries > nonzero_cost * matrix.nnz + _CALL_COST:
             transposed = matrix.T
             return lambda rows: sparse_products(transposed, rows)
         matrix = matrix.toarray()
@@ -38,7 +46,9 @@ def sparse_products(matrix: Any, rows: Array) -> Array:
     """The matrix times each row. SciPy's product with a few columns is slower than one with each in turn."""
     if len(rows) == 1:
         return (matrix @ rows[0])[None]
-    return np.array([matrix @ row for row in rows]) if 0 < len(rows) <= _FEW_ROWS else (matrix @ rows.T).T
+    if 0 < len(rows) <= _FEW_ROWS:
+        return np.array([matrix @ row for row in rows])
+    return (matrix @ rows.T).T
 
 
 def _by_blocks(rows: Array, matrix: Array) -> Array:

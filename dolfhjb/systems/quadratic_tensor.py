@@ -13,8 +13,10 @@ class QuadraticTensor:
     is_autonomous = True
 
     def __init__(self, hessians: Array) -> None:
-        self.hessians, self._pairs = hessians, np.triu_indices(len(hessians))
-        self._of_pairs = hessians[self._pairs] / (1 + np.equal(*self._pairs))[:, None]
+        self.hessians = hessians
+        self._pairs = np.triu_indices(len(hessians))
+        is_diagonal = np.equal(*self._pairs)
+        self._of_pairs = hessians[self._pairs] / np.where(is_diagonal, 2, 1)[:, None]
 
     def value(self, w: Array, t: Any) -> Array:
         return (w[:, self._pairs[0]] * w[:, self._pairs[1]]) @ self._of_pairs

@@ -15,11 +15,21 @@ from dolfhjb.systems.tracing.recorder import TraceError
 from dolfhjb.systems.tracing.structure import polynomial
 from dolfhjb.systems.tracing.trace import entries_of, trace
 
+# The first call takes these. F must be finite at the first two.
 _TRIAL_VALUES = np.array([0.0, 1e-3, 0.2, 0.7, 1.0, 3.0, 40.0, -1e-3, -0.4, -1.0, -2.5, -40.0])
+# The steps of central differences, relative to abs(y) + _LEAST_SIZE. They are near the cube root and the
+# fourth root of the rounding error, which balances it against the error of truncation.
+_SLOPE_STEP = 1e-6
+_CURVATURE_STEP = 2e-4
+_LEAST_SIZE = 0.1
 
 
 class Reaction:
-    """If a trace shows a polynomial, it gets Horner's rule and exact derivatives. Else differences."""
+    """The function F as an ``Integrand`` whose elements are the nodes.
+
+    If a trace shows that F is a polynomial, it gets Horner's rule and exact derivatives. Any other F is
+    called as it is, and its derivatives are central differences.
+    """
 
     inputs = outputs = 1
     is_autonomous = True
@@ -47,7 +57,7 @@ class Reaction:
     def first(self, x: Array, t: Array) -> Array:
         if self._derivatives:
             return self._polynomial(1, x)[..., None]
-        step = 1e-6 * (np.abs(x) + 0.1)
+        step = _SLOPE_STEP * (np.abs(x) + _LEAST_SIZE)
         return ((self._around(x, step) - self._around(x, -step)) / (2 * step))[..., None]
 
     def pullback(self, x: Array, t: Array, weights: Array) -> Array:
@@ -56,9 +66,9 @@ class Reaction:
     def second(self, x: Array, t: Array, weights: Array) -> Array:
         if self._derivatives:
             return (weights * self._polynomial(2, x))[..., None]
-        step = 2e-4 * (np.abs(x) + 0.1)
-        bend = self._around(x, step) + self._around(x, -step) - 2 * self._call(x.copy())
-        return (weights * bend / step**2)[..., None]
+        step = _CURVATURE_STEP * (np.abs(x) + _LEAST_SIZE)
+        second_difference = self._around(x, step) + self._around(x, -step) - 2 * self._call(x.copy())
+        return (weights * second_difference / step**2)[..., None]
 
     def traced(self, x: Any, clock: Callable[..., Any]) -> Any:
         return (0 * x.ravel() + self._function(x.ravel())).reshape(x.shape)

@@ -31,13 +31,20 @@ class Terms:
 
 
 class Semilinear:
-    """The force and the cost of two ``Terms``."""
+    """The right-hand side and the running cost of a system, each given as ``Terms``.
+
+    The methods take batches with a point in each row. Subclasses add the mass matrix and the solves.
+    """
 
     def __init__(self, problem: ControlSetting, force: Terms, cost: Terms) -> None:
-        self.problem, self.size = problem, force.matrix.shape[1]
-        self.force_terms, self.cost_terms, self.affine = force, cost, not force.sums
+        self.problem = problem
+        self.size = force.matrix.shape[1]
+        self.force_terms = force
+        self.cost_terms = cost
+        self.affine = not force.sums
         self.linear_quadratic = not force.sums and not cost.sums
-        self._times_force, self._times_hessian = multiplier(force.matrix), multiplier(cost.matrix)
+        self._times_force = multiplier(force.matrix)
+        self._times_hessian = multiplier(cost.matrix)
 
     def force(self, y: Array, u: Array, t: Array) -> Array:
         w = np.concatenate((y, u), axis=1)
@@ -48,7 +55,8 @@ class Semilinear:
         return force
 
     def cost(self, y: Array, u: Array, t: Array) -> Array:
-        w, data = np.concatenate((y, u), axis=1), self._data(self.cost_terms, t)
+        w = np.concatenate((y, u), axis=1)
+        data = self._data(self.cost_terms, t)
         cost = (
             np.einsum("ni,ni->n", self._times_hessian(w), w) / 2
             + np.einsum("...i,...i", data[..., :-1], w)

@@ -16,7 +16,8 @@ from dolfhjb.systems.fem_system import FiniteElementSystem
 from dolfhjb.systems.semilinear import Terms
 
 _DIFFERENCE = 1e-6  # of the largest input of its kind
-_ENTRIES_PER_SOLVE = 200_000
+_ENTRIES_PER_SOLVE = 200_000  # a batch with more entries is halved, which bounds the size of the factors
+_ASYMMETRY = 1e-9  # the relative asymmetry up to which a matrix counts as symmetric
 
 
 class StateMassSystem(System):
@@ -48,7 +49,8 @@ class StateMassSystem(System):
         """M for each row of y, along the diagonal of one matrix."""
         parts = [part for one in self.integrals for part in one.coefficients(one.inputs(y))]
         coefficients = np.hstack([np.broadcast_to(part, (len(y), part.shape[1])) for part in parts])
-        pattern, rows = self._pattern, np.arange(len(y))[:, None]
+        pattern = self._pattern
+        rows = np.arange(len(y))[:, None]
         starts = np.append(0, pattern.indptr[1:] + pattern.nnz * rows)
         entries = (self._to_entries @ coefficients.T).T
         return scipy.sparse.csr_matrix(
@@ -117,9 +119,9 @@ class _FrozenMassPart(LinearPart):
         return lambda rows, transpose: _quotient(factors, self._mass, rows, transpose)
 
     def is_symmetric(self, size: int) -> bool:
-        """In the mass, which this system hides."""
+        """Whether W is symmetric in the inner product of the mass matrix."""
         return all(
-            abs(part - part.T).max() <= 1e-9 * abs(part).max() for part in (self._jacobian, self._mass)
+            abs(part - part.T).max() <= _ASYMMETRY * abs(part).max() for part in (self._jacobian, self._mass)
         )
 
 
@@ -130,7 +132,9 @@ def _factors(matrix: Any) -> Any:
 
 def _quotient(factors: Any, matrix: Any, rows: Array, transpose: bool) -> Array:
     """The factored matrix's inverse times ``matrix``, or the transpose of that, applied to each row."""
-    return (matrix.T @ factors.solve(rows.T, "T") if transpose else factors.solve(matrix @ rows.T)).T
+    if transpose:
+        return (matrix.T @ factors.solve(rows.T, "T")).T
+    return factors.solve(matrix @ rows.T).T
 
 
 def _assembly(tests: Any, rates: Any) -> tuple[scipy.sparse.csr_matrix, scipy.sparse.csr_matrix]:
@@ -142,9 +146,9 @@ def _assembly(tests: Any, rates: Any) -> tuple[scipy.sparse.csr_matrix, scipy.sp
     size = tests.shape[1]
     pattern = scipy.sparse.csr_matrix((np.ones(len(distinct)), np.divmod(distinct, size)), (size, size))
     products = left.data[right.row] * right.data
-    return pattern, scipy.sparse.csr_matrix(
-        (products, (entries, left.row[right.row])), (len(distinct), tests.shape[0])
-    )
+    shape = (len(distinct), tests.shape[0])
+    to_entries = scipy.sparse.csr_matrix((products, (entries, left.row[right.row])), shape)
+    return pattern, to_entries
 
 
 def _mass_pullback(integral: MassIntegral, y: Array, left: Array, right: Array) -> Array:

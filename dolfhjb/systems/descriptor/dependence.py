@@ -35,9 +35,14 @@ def are_affine(structure: Structure, force: Terms, wanted: Array, may_vary: bool
 
     Parameters
     ----------
-    structure, force : of the system
-    wanted : for each unknown, whether it is asked about
-    may_vary : whether their offsets may depend on time
+    structure : Structure
+        Which unknowns are algebraic.
+    force : Terms
+        The right-hand side of all equations.
+    wanted : array of bool
+        For each unknown, whether it is asked about.
+    may_vary : bool
+        Whether their offsets may depend on time.
     """
     size = len(wanted)
     is_unfit = entries_written(force.sums, size)
@@ -50,6 +55,8 @@ def are_affine(structure: Structure, force: Terms, wanted: Array, may_vary: bool
     algebraic = structure.algebraic
     couplings = abs(scipy.sparse.csr_matrix(force.matrix)[algebraic][:, algebraic])
     reached = wanted[algebraic]
-    while (new := (couplings @ reached.astype(float) != 0) & ~reached).any():
+    while True:
+        new = (couplings @ reached.astype(float) != 0) & ~reached
+        if not new.any():
+            return not is_unfit[algebraic[reached]].any()
         reached = reached | new
-    return not is_unfit[algebraic[reached]].any()

@@ -17,8 +17,9 @@ from dolfhjb.systems.descriptor.structure import Structure
 from dolfhjb.systems.fem_system import FiniteElementSystem
 from dolfhjb.systems.products import sparse_products
 
-_TOLERANCE = 1e-12
-_CHORD_STEPS, _NEWTON_STEPS = 14, 30
+_TOLERANCE = 1e-12  # the relative change at which an iteration has converged
+_CHORD_STEPS = 14  # with the old factors, for all rows together
+_NEWTON_STEPS = 30  # with new factors each, for one row that is left
 
 
 class _Chord:
@@ -34,10 +35,15 @@ _Update = Callable[[_Chord, Array, Array], Array]
 
 
 class Elimination:
-    """Its points hold whole vectors Y. A row for which no solution is found comes back as NaN."""
+    """Solves K (y', a) = f - J a for the rates y' and the algebraic unknowns a. ``structure`` defines K.
+
+    Its points hold vectors Y of all unknowns. A row for which no solution is found comes back as NaN.
+    """
 
     def __init__(self, inner: FiniteElementSystem, structure: Structure) -> None:
-        self._inner, self._structure, jacobian = inner, structure, inner.sparse_jacobian(structure.generic)
+        self._inner = inner
+        self._structure = structure
+        jacobian = inner.sparse_jacobian(structure.generic)
         structure.check_solvable(jacobian)
         self._chord = _Chord(structure, jacobian)
         #: Of K at one point. Any will do for a solve whose algebraic equations have no load.
@@ -45,7 +51,8 @@ class Elimination:
 
     def solve(self, at: Points) -> tuple[Array, Array]:
         """The rates, and Y with its algebraic unknowns, which are zero in ``at``."""
-        structure, size = self._structure, self._structure.size
+        structure = self._structure
+        size = self._structure.size
 
         def completed(rows: Array, solutions: Array) -> Points:
             whole = at.y[rows]
@@ -77,9 +84,8 @@ class Elimination:
             right = loads[rows]
             if solutions.any():
                 pulled = self._inner.force_pullback(*points(rows, solutions), weights(solutions))
-                right[:, structure.size :] += pulled[:, structure.algebraic] - sparse_products(
-                    chord.slopes.T, weights(solutions)
-                )
+                linear = sparse_products(chord.slopes.T, weights(solutions))
+                right[:, structure.size :] += pulled[:, structure.algebraic] - linear
             return chord.factors.solve(right, True)
 
         return weights(self._fixed_points(at, update, points, transpose=True))
@@ -87,32 +93,44 @@ class Elimination:
     def _fixed_points(
         self, at: Points, update: _Update, points: Callable[[Array, Array], Points], transpose: bool
     ) -> Array:
+        """Iterate ``update`` to convergence in each row: by the chord method, and then by Newton's.
+
+        ``points`` gives the points at which Newton's method takes its Jacobians.
+        """
         rows = np.arange(len(at.t))
         solutions = update(self._chord, rows, np.zeros((len(rows), len(self._structure.unknowns))))
         if self._structure.is_linear:
             return solutions
-        first, rows = solutions.copy(), rows[np.isfinite(at.y).all(axis=1)]
+        first = solutions.copy()
+        rows = rows[np.isfinite(at.y).all(axis=1)]
 
-        def unconverged(rows: Array) -> Array:
-            # The rates follow from the algebraic unknowns, and their own rounding may be far larger.
-            factors, part = self._chord.factors, slice(0 if transpose else self._structure.size, None)
-            before, solutions[rows] = solutions[rows], update(self._chord, rows, solutions[rows])
-            units = (factors.row_units if transpose else factors.column_units)[part]
-            change, size = (
-                np.abs(x[:, part] * units).max(axis=1) for x in (solutions[rows] - before, solutions[rows])
-            )
+        def iterate(rows: Array) -> Array:
+            """Update these rows of the solutions, and return those that have not converged."""
+            factors = self._chord.factors
+            before = solutions[rows]
+            solutions[rows] = update(self._chord, rows, solutions[rows])
+            if transpose:
+                part = slice(None)
+                units = factors.row_units
+            else:  # the rates follow from the algebraic unknowns, and their own rounding may be far larger
+                part = slice(self._structure.size, None)
+                units = factors.column_units[part]
+            change = np.abs((solutions[rows] - before)[:, part] * units).max(axis=1)
+            size = np.abs(solutions[rows][:, part] * units).max(axis=1)
             return rows[~(change <= _TOLERANCE * size)]
 
         for _ in range(_CHORD_STEPS):
-            rows = unconverged(rows) if len(rows) else rows
+            if not len(rows):
+                break
+            rows = iterate(rows)
         for row in rows[:, None]:
             solutions[row] = np.nan_to_num(first[row], posinf=0, neginf=0)
             with suppress(RuntimeError):  # K is singular there
                 for _ in range(_NEWTON_STEPS):
-                    self._chord = _Chord(
-                        self._structure, self._inner.sparse_jacobian(points(row, solutions[row]))
-                    )
-                    if not len(row := unconverged(row)):
+                    jacobian = self._inner.sparse_jacobian(points(row, solutions[row]))
+                    self._chord = _Chord(self._structure, jacobian)
+                    row = iterate(row)  # empty once it has converged, so that nothing is set to NaN below
+                    if not len(row):
                         break
             solutions[row] = np.nan
         return solutions

@@ -18,7 +18,8 @@ from dolfhjb.systems.fem_system import FiniteElementSystem
 from dolfhjb.systems.products import sparse_products
 from dolfhjb.systems.time_table import TimeTable
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # relative to the largest value
+_IMBALANCE = 1e-6  # the share of the flux through the boundary by which the constraints may be missed
 
 
 class BoundaryValues(Protocol):
@@ -31,7 +32,21 @@ class BoundaryValues(Protocol):
 
 
 class Lifting:
-    """It is affine in the controls."""
+    """The lifting as a function of the controls and the time. It is affine in the controls.
+
+    Parameters
+    ----------
+    inner : FiniteElementSystem
+        It gives M and f for all unknowns.
+    structure : Structure
+        Its unknowns and constraints.
+    factors : SparseFactors
+        Those of the structure's matrix K.
+    given : array of int
+        The entries that have boundary values.
+    values : BoundaryValues
+        The values at those entries.
+    """
 
     def __init__(
         self,
@@ -41,8 +56,13 @@ class Lifting:
         given: Array,
         values: BoundaryValues,
     ) -> None:
-        self._inner, self._structure, self._factors = inner, structure, factors
-        self._given, self._values, count = given, values, len(inner.problem.controls)
+        self._inner = inner
+        self._structure = structure
+        self._factors = factors
+        self._given = given
+        self._values = values
+        count = len(inner.problem.controls)
+        # Zero and the unit controls give the affine parts. A last, arbitrary control tests them.
         self._trials = np.vstack([np.zeros(count), np.eye(count), -0.61 - 0.1 * np.arange(count)])
         self._last: tuple[Array, Array] | None = None
         constraints = structure.unknowns[structure.is_constraint]
@@ -52,43 +72,46 @@ class Lifting:
         self._table = TimeTable(self._at_time, self.varies)
 
     def parts(self, t: Array) -> Array:
-        """The field without controls, and then what each adds:
+        """The field without controls, and then what each control adds.
 
-        (n, 1 + m, N), or (1, 1 + m, N) for all times.
+        The shape is (n, 1 + m, N), or (1, 1 + m, N) if one row serves all times.
         """
         return self._table(t).reshape(-1, len(self._trials) - 1, self._inner.size)
 
     def __call__(self, u: Array, t: Array) -> Array:
         parts = self.parts(t)
-        return parts[:, 0] + (u @ parts[0, 1:] if len(parts) == 1 else (u[:, None] @ parts[:, 1:])[:, 0])
+        if len(parts) == 1:
+            return parts[:, 0] + u @ parts[0, 1:]
+        return parts[:, 0] + (u[:, None] @ parts[:, 1:])[:, 0]
 
     def controls_of(self, whole: Array, t: Array) -> Array:
-        """Those whose boundary values come nearest to a field's. One that does not act there is zero."""
+        """The controls whose boundary values come nearest to a field's. One that sets none is zero."""
         given = self.parts(t)[0][:, self._given]
         sizes = np.linalg.norm(given[1:], axis=1)
         sizes[sizes == 0] = 1.0
         return np.linalg.lstsq(given[1:].T / sizes, whole[self._given] - given[0], rcond=None)[0] / sizes
 
     def _at_time(self, time: float) -> Array:
-        structure, fields = self._structure, np.zeros((len(self._trials), self._inner.size))
+        structure = self._structure
+        fields = np.zeros((len(self._trials), self._inner.size))
         fields[:, self._given] = self._values(self._trials, time)
-        broken = np.zeros((len(fields), len(structure.unknowns)))
+        residuals = np.zeros((len(fields), len(structure.unknowns)))
         if structure.is_constraint.any():
             with np.errstate(all="ignore"):
                 forces = self._inner.force(fields, self._trials, np.full(len(fields), time))
-            broken = np.where(structure.is_constraint, forces[:, structure.unknowns], 0.0)
-        fields, broken = self._affine_parts(fields, time), self._affine_parts(broken, time)
-        if self._last and np.array_equal(self._last[0], np.hstack([fields, broken])):
+            residuals = np.where(structure.is_constraint, forces[:, structure.unknowns], 0.0)
+        fields = self._affine_parts(fields, time)
+        residuals = self._affine_parts(residuals, time)
+        key = np.hstack([fields, residuals])
+        if self._last and np.array_equal(self._last[0], key):
             return self._last[1]
-        key, loads = np.hstack([fields, broken]), -sparse_products(structure.mass, fields) - broken
+        loads = -sparse_products(structure.mass, fields) - residuals
         loads[:, [places[0] for places in structure.floating]] = 0.0
         fields[:, structure.differential] = self._factors.solve(loads)[:, : structure.size]
-        left = broken + sparse_products(
-            structure.constraints[:, structure.differential], fields[:, structure.differential]
-        )
-        if (
-            np.abs(left).max(axis=1) > 1e-6 * np.abs(broken).sum(axis=1) + _ROUNDING * np.abs(broken).max()
-        ).any():
+        constraints = structure.constraints[:, structure.differential]
+        left = residuals + sparse_products(constraints, fields[:, structure.differential])
+        allowed = _IMBALANCE * np.abs(residuals).sum(axis=1) + _ROUNDING * np.abs(residuals).max()
+        if (np.abs(left).max(axis=1) > allowed).any():
             raise InputError(
                 f"At t = {time:g} no field meets the constraints with these boundary values. In an enclosed "
                 "flow, as much must leave as enters, for each control on its own and on the mesh as it is. "

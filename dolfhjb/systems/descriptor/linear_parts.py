@@ -16,6 +16,10 @@ from dolfhjb.fem.sparse.split_matrix import Sparse, SplitMatrix
 from dolfhjb.systems.descriptor.structure import Structure
 from dolfhjb.systems.products import sparse_products
 
+# The relative asymmetry up to which a matrix counts as symmetric, for each of the two linear parts.
+_BLOCK_ASYMMETRY = 1e-6
+_SCHUR_ASYMMETRY = 1e-9
+
 
 class Spaces(NamedTuple):
     """The partitions of the states, and of the unknowns of the structure's matrix K."""
@@ -32,7 +36,7 @@ class Spaces(NamedTuple):
         )
 
     def product(self, matrix: Sparse, rows: Partition) -> Product:
-        """With a whole matrix, which takes states to the vectors of ``rows``."""
+        """With a replicated matrix, which takes states to the vectors of ``rows``."""
         if rows.is_split:
             return SplitMatrix(rows, self.states, Sparse(matrix)[rows.own]).times
         return lambda parts, transpose: sparse_products(matrix.T if transpose else matrix, parts)
@@ -54,7 +58,7 @@ class ConstrainedPart(LinearPart):
         self._spaces = spaces
         self._jacobian = jacobian
         block = jacobian[differential][:, differential]
-        self._is_symmetric = _is_symmetric(block, 1e-6)
+        self._is_symmetric = _is_symmetric(block, _BLOCK_ASYMMETRY)
         self._product = spaces.product(block, spaces.states)
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
@@ -96,10 +100,10 @@ class SchurComplement(LinearPart):
         return lambda rows, transpose: rows + shift * self._rates(factors, rows, transpose)
 
     def is_symmetric(self, size: int) -> bool:
-        """In the mass, which this system hides."""
+        """Whether W is symmetric in the inner product of the mass matrix."""
         structure = self._spaces.structure
         mass = structure.mass[: structure.size, structure.differential]
-        return _is_symmetric(self._jacobian, 1e-9) and _is_symmetric(mass, 1e-9)
+        return _is_symmetric(self._jacobian, _SCHUR_ASYMMETRY) and _is_symmetric(mass, _SCHUR_ASYMMETRY)
 
     def _rates(self, factors: SparseFactors, rows: Array, transpose: bool) -> Array:
         if transpose:

@@ -19,14 +19,30 @@ from dolfhjb.systems.element_sum import entries_read
 from dolfhjb.systems.fem_system import FiniteElementSystem
 
 _ROUNDING = 1e-10  # of the terms of a sum, below which it is zero
+_NOISE = _ROUNDING**1.4  # of the largest sum's terms, below which a smaller sum is zero too
+_SOLVE_ERROR = 1e-3  # K is taken as singular if a solve misses a known solution of size one by this much
 
 
 class Structure:
-    """``given`` are the entries of Y with boundary values, and ``parts`` numbers each entry's field."""
+    """Which unknowns are differential or algebraic, and which equations are constraints.
+
+    The pattern is read off the Jacobian at one generic point.
+
+    Parameters
+    ----------
+    inner : FiniteElementSystem
+        It gives M and f.
+    given : array of int
+        The entries of Y that have boundary values.
+    parts : array of int
+        For each entry of Y, the number of its field.
+    """
 
     def __init__(self, inner: FiniteElementSystem, given: Array, parts: Array) -> None:
-        size, mass = inner.size, inner.mass_matrix
-        is_free, has_mass = ~np.isin(np.arange(size), given), _column_sums(mass) > 0
+        size = inner.size
+        mass = inner.mass_matrix
+        is_free = ~np.isin(np.arange(size), given)
+        has_mass = _column_sums(mass) > 0
         self.differential = np.flatnonzero(is_free & has_mass)
         self.algebraic = np.flatnonzero(is_free & ~has_mass)
         if not len(self.differential):
@@ -34,13 +50,13 @@ class Structure:
                 "mass is zero for every unknown, so nothing evolves. Check the form and the bcs."
             )
         #: The unknowns in the order of K, and their equations.
-        self.unknowns, self.size = np.append(self.differential, self.algebraic), len(self.differential)
+        self.unknowns = np.append(self.differential, self.algebraic)
+        self.size = len(self.differential)
         state = np.random.default_rng(0).uniform(0.4, 0.6, (1, size))  # no term vanishes there by chance
         self.generic = Points(state, idle_control(inner.problem.controls)[None] + 0.37, np.full(1, 0.61))
         jacobian = inner.sparse_jacobian(self.generic)[self.unknowns]
-        nonlinear = abs(
-            jacobian - scipy.sparse.csr_matrix(inner.force_terms.matrix)[:size].T.tocsr()[self.unknowns]
-        )
+        linear = scipy.sparse.csr_matrix(inner.force_terms.matrix)[:size].T.tocsr()
+        nonlinear = abs(jacobian - linear[self.unknowns])
         self.mass = mass[self.unknowns]
         self.is_constraint = _column_sums(self.mass.T) + _column_sums(jacobian[:, self.algebraic].T) == 0
         if nonlinear[self.is_constraint].count_nonzero():
@@ -50,27 +66,25 @@ class Structure:
             )
         #: Whether a enters with constant coefficients only.
         self.is_linear = not entries_read(inner.force_terms.sums, size)[self.algebraic].any()
-        self.constraints = scipy.sparse.diags(self.is_constraint * 1.0) @ jacobian
+        self.constraints = scipy.sparse.diags(self.is_constraint.astype(float)) @ jacobian
         #: The fields that are fixed only up to a constant, as places in K. The first of each is held at zero.
-        self.floating = [
-            self.size + places
-            for places in (
-                np.flatnonzero(parts[self.algebraic] == part) for part in np.unique(parts[self.algebraic])
-            )
-            if _has_zero_sums(jacobian[:, self.algebraic[places]])
-        ]
+        self.floating: list[Array] = []
+        for part in np.unique(parts[self.algebraic]):
+            places = np.flatnonzero(parts[self.algebraic] == part)
+            if _has_zero_sums(jacobian[:, self.algebraic[places]]):
+                self.floating.append(self.size + places)
         self._is_pinned = np.isin(np.arange(len(self.unknowns)), [places[0] for places in self.floating])
         #: One for the rows of K whose right-hand side is f, and zero for the others.
-        self.is_driven = ~(self.is_constraint | self._is_pinned) * 1.0
+        self.is_driven = np.where(self.is_constraint | self._is_pinned, 0.0, 1.0)
 
     def matrix(self, jacobian: scipy.sparse.csr_matrix, shift: float = 0.0) -> scipy.sparse.csr_matrix:
         """K for the Jacobian of all of f, with M - shift J in place of M."""
         driven = scipy.sparse.diags(self.is_driven) @ jacobian[self.unknowns]
         of_rates = (self.mass - shift * driven)[:, self.differential]
         columns = [of_rates + self.constraints[:, self.differential], -driven[:, self.algebraic]]
-        return scipy.sparse.diags(1.0 - self._is_pinned) @ scipy.sparse.hstack(columns) + scipy.sparse.diags(
-            self._is_pinned * 1.0
-        )
+        # The row of a pinned unknown is that of the identity.
+        pinned = self._is_pinned.astype(float)
+        return scipy.sparse.diags(1.0 - pinned) @ scipy.sparse.hstack(columns) + scipy.sparse.diags(pinned)
 
     def check_solvable(self, jacobian: scipy.sparse.csr_matrix) -> None:
         matrix = self.matrix(jacobian)
@@ -78,7 +92,7 @@ class Structure:
             factors = SparseFactors(matrix)
             known = np.random.default_rng(0).standard_normal(matrix.shape[0])
             found = factors.solve((matrix @ (known / factors.column_units))[None])[0] * factors.column_units
-            if np.abs(found - known).max() < 1e-3:
+            if np.abs(found - known).max() < _SOLVE_ERROR:
                 return
         except RuntimeError:
             pass
@@ -96,4 +110,4 @@ def _column_sums(matrix: scipy.sparse.spmatrix) -> Array:
 def _has_zero_sums(columns: scipy.sparse.csr_matrix) -> bool:
     ones = np.ones(columns.shape[1])
     terms = abs(columns) @ ones
-    return bool((np.abs(columns @ ones) <= _ROUNDING * terms + _ROUNDING**1.4 * terms.max()).all())
+    return bool((np.abs(columns @ ones) <= _ROUNDING * terms + _NOISE * terms.max()).all())

@@ -1,7 +1,7 @@
 """A descriptor system M Y' = f(Y, u, t) as an ordinary one, y' = force(y, u, t).
 
 The state y is the differential part of Y less its lifting. So it meets the constraints with zero data, and
-the force keeps it so. Its methods take whole vectors and are local. Only its time steps may be split.
+the force keeps it so. Its methods take replicated vectors and are local. Only its time steps may be split.
 """
 
 import copy
@@ -26,17 +26,29 @@ from dolfhjb.systems.products import sparse_products
 from dolfhjb.systems.semilinear import Terms
 
 _TIME_DIFFERENCE = 1e-4  # relative to the time
+_MASS_ASYMMETRY = 1e-12  # the relative asymmetry that is rounding
 # Up to this size, it is faster for each rank to take whole runs of its own than for all to share each step.
 SPLIT_FROM = 20_000
 
 
 class DescriptorSystem(System):
-    """``inner`` gives M, f and the cost.
+    """A system with algebraic unknowns or moving boundary values, of which the state holds neither.
 
-    ``parts`` and ``components`` number the entries of Y as DofOrder does.
+    Parameters
+    ----------
+    inner : FiniteElementSystem
+        It gives M, f and the cost, on vectors Y of all unknowns.
+    parts, components : arrays of int
+        For each entry of Y, its field and its scalar component, as ``DofOrder`` numbers them.
+    given : array of int
+        The entries of Y that have boundary values.
+    values : BoundaryValues
+        Those values, for any controls and time.
     """
 
-    follows_starts, has_gradient, has_jacobian = True, True, False
+    follows_starts = True
+    has_gradient = True
+    has_jacobian = False
 
     def __init__(
         self,
@@ -46,9 +58,12 @@ class DescriptorSystem(System):
         given: Array,
         values: BoundaryValues,
     ) -> None:
-        self.inner, self.problem, self.comm = inner, inner.problem, inner.comm
+        self.inner = inner
+        self.problem = inner.problem
+        self.comm = inner.comm
         self.structure = structure = Structure(inner, given, components)
-        self.size, self.affine = structure.size, inner.affine
+        self.size = structure.size
+        self.affine = inner.affine
         is_sparse = scipy.sparse.issparse(inner.force_terms.matrix)
         self.collective = inner.size > SPLIT_FROM and structure.is_linear and is_sparse
         if self.collective:
@@ -57,9 +72,8 @@ class DescriptorSystem(System):
         self.elimination = Elimination(inner, structure)
         self.lifting = Lifting(inner, structure, self.elimination.factors, given, values)
         # The components that a constraint ties together, as those of a velocity, share a unit.
-        tied = np.isin(
-            parts, parts[structure.constraints.tocoo().col[structure.constraints.tocoo().data != 0]]
-        )
+        ties = structure.constraints.tocoo()
+        tied = np.isin(parts, parts[ties.col[ties.data != 0]])
         numbers = np.where(tied, -1, components)[structure.differential]
         self.fields = tuple(np.flatnonzero(numbers == number) for number in np.unique(numbers))
         mass = structure.mass[: self.size, structure.differential]
@@ -98,20 +112,23 @@ class DescriptorSystem(System):
         return Points(whole, u, t)
 
     def completed(self, y: Array, u: Array, t: Array) -> Points:
+        """Y with its algebraic unknowns, which takes a solve."""
         at = self.lifted(y, u, t)
         return at._replace(y=self.elimination.solve(at)[1])
 
     def field(self, y: Array, u: Array, t: Array, volumes: Array) -> Array:
         """Y as users see it. ``volumes`` weigh the mean of a field with a free constant."""
-        structure, whole = self.structure, self.completed(y, u, t).y
+        structure = self.structure
+        whole = self.completed(y, u, t).y
         if self.has_constraints and self.problem.time_dependent:  # the pressure also accelerates the lifting
             h = _TIME_DIFFERENCE * (abs(t[0]) or _TIME_DIFFERENCE)
-            rate = (4 * self.lifting(u, t + h) - 3 * self.lifting(u, t) - self.lifting(u, t + 2 * h)) / (
-                2 * h
-            )
+            # A one-sided difference of second order.
+            change = 4 * self.lifting(u, t + h) - 3 * self.lifting(u, t) - self.lifting(u, t + 2 * h)
+            rate = change / (2 * h)
             loads = sparse_products(structure.mass, rate) * structure.is_driven
             whole[:, structure.algebraic] -= self.elimination.factors.solve(loads)[:, self.size :]
-        for entries in (structure.unknowns[places] for places in structure.floating):
+        for places in structure.floating:
+            entries = structure.unknowns[places]
             whole[:, entries] -= whole[:, entries] @ volumes[entries, None] / volumes[entries].sum()
         return whole
 
@@ -119,26 +136,27 @@ class DescriptorSystem(System):
         return self.consistent((whole - self.lifting(u, t))[:, self.structure.differential])
 
     def consistent(self, y: Array) -> Array:
+        """The projection of states onto those that meet the constraints with zero data."""
         if not self.has_constraints:
             return y
-        loads = (
-            sparse_products(self.structure.mass[:, self.structure.differential], y) * self.structure.is_driven
-        )
+        mass = self.structure.mass[:, self.structure.differential]
+        loads = sparse_products(mass, y) * self.structure.is_driven
         return self.elimination.factors.solve(loads)[:, : self.size]
 
     def force(self, y: Array, u: Array, t: Array) -> Array:
         return self.elimination.solve(self.lifted(y, u, t))[0]
 
     def cost(self, y: Array, u: Array, t: Array) -> Array:
-        return self.inner.cost(*(self.completed if self.cost_is_algebraic else self.lifted)(y, u, t))
+        at = self.completed(y, u, t) if self.cost_is_algebraic else self.lifted(y, u, t)
+        return self.inner.cost(*at)
 
     def force_pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
-        at = (self.lifted if self.structure.is_linear else self.completed)(y, u, t)
+        at = self.lifted(y, u, t) if self.structure.is_linear else self.completed(y, u, t)
         loads = np.pad(weights, ((0, 0), (0, len(self.structure.algebraic))))
         return self.by_state(self.inner.force_pullback(*at, self.elimination.multipliers(at, loads)), t)
 
     def cost_gradient(self, y: Array, u: Array, t: Array) -> Array:
-        at = (self.completed if self.cost_is_algebraic else self.lifted)(y, u, t)
+        at = self.completed(y, u, t) if self.cost_is_algebraic else self.lifted(y, u, t)
         return self.total_gradient(self.inner.cost_gradient(*at), at, self.cost_is_algebraic)
 
     def total_gradient(self, gradient: Array, at: Points, is_algebraic: bool) -> Array:
@@ -149,7 +167,7 @@ class DescriptorSystem(System):
         return self.by_state(gradient, at.t)
 
     def sparse_jacobian(self, at: Points | None) -> scipy.sparse.csr_matrix:
-        """Of all of f, by default at zero."""
+        """The Jacobian of f by all unknowns Y, by default at zero."""
         at = at or Points(np.zeros((1, self.size)), np.zeros((1, len(self.problem.controls))), np.zeros(1))
         with np.errstate(all="ignore"):
             whole = self.completed(*at)
@@ -171,7 +189,7 @@ class DescriptorSystem(System):
         structure = self.structure
         mass = structure.mass[: self.size, structure.differential]
         has_only_multipliers = structure.is_linear and structure.is_constraint[self.size :].all()
-        is_symmetric = abs(mass - self.gram_matrix).max() <= 1e-12 * abs(mass).max()
+        is_symmetric = abs(mass - self.gram_matrix).max() <= _MASS_ASYMMETRY * abs(mass).max()
         keeps_mass = bool(has_only_multipliers and is_symmetric)
         if self.collective or (keeps_mass and self.size > DENSE_LIMIT):
             return SteppedDescriptor(self, keeps_mass)
@@ -184,10 +202,10 @@ class DescriptorSystem(System):
         return sparse_products(self.gram_matrix, rows)
 
     def solve_gram(self, rows: Array) -> Array:
-        """Among the consistent states."""
-        return self._gram_factors.solve(
-            np.pad(rows, ((0, 0), (0, len(self._gram_factors.row_units) - self.size)))
-        )[:, : self.size]
+        """Solve with the Gram matrix, among the states that meet the constraints."""
+        factors = self._gram_factors
+        loads = np.pad(rows, ((0, 0), (0, len(factors.row_units) - self.size)))
+        return factors.solve(loads)[:, : self.size]
 
     def gram_diagonal(self) -> Array:
         return self.gram_matrix.diagonal()
@@ -198,11 +216,9 @@ class DescriptorSystem(System):
         is_kept = structure.is_constraint.copy()
         is_kept[[places[0] for places in structure.floating]] = False
         ties = structure.constraints[is_kept][:, structure.differential]
-        return SparseFactors(
-            scipy.sparse.bmat([[self.gram_matrix, ties.T], [ties, None]])
-            if is_kept.any()
-            else self.gram_matrix
-        )
+        if not is_kept.any():
+            return SparseFactors(self.gram_matrix)
+        return SparseFactors(scipy.sparse.bmat([[self.gram_matrix, ties.T], [ties, None]]))
 
     def by_state(self, gradient: Array, t: Array) -> Array:
         """From a derivative by (Y, u) to one by (y, u)."""

@@ -51,9 +51,8 @@ class _SplitFunctional:
         return self._system.cost(y, u, t)[:, None][:, : self._count]
 
     def pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
-        return summed(self._system.comm, weights.sum(axis=1, keepdims=True)) * self._system.cost_gradient(
-            y, u, t
-        )
+        weight = summed(self._system.comm, weights.sum(axis=1, keepdims=True))
+        return weight * self._system.cost_gradient(y, u, t)
 
 
 class FieldQuantity(ModelQuantity):
@@ -143,7 +142,9 @@ class FieldQuantity(ModelQuantity):
         points = Points(y[:, : self._size], np.hstack([u, y[:, self._size :]]), t)
         if self._descriptor is None:
             return points
-        return (self._descriptor.completed if self._is_algebraic else self._descriptor.lifted)(*points)
+        if self._is_algebraic:
+            return self._descriptor.completed(*points)
+        return self._descriptor.lifted(*points)
 
 
 class _SplitField:

@@ -60,9 +60,11 @@ class ArrayQuantity(ModelQuantity):
         previewed = {1 + first + parameters.names.index(name) for name in parameters.previewed}
         moving = set(range(1, 1 + first)) | recorder.clock.places.keys() - {0}
         atoms = [recorder.needed_atoms([entry]) for entry in entries]
-        return Reading(
-            *(np.array([not own.isdisjoint(kind) for own in atoms]) for kind in (controls, previewed, moving))
-        )
+
+        def reads(kind: set[int]) -> Array:
+            return np.array([not own.isdisjoint(kind) for own in atoms])
+
+        return Reading(control=reads(controls), previewed=reads(previewed), motion=reads(moving))
 
     def traced(self, y: Any, u: Any, clock: TimeTracer) -> Any:
         """Its entries at one traced point, of shape (1, k)."""

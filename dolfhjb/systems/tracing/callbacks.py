@@ -23,11 +23,18 @@ class TracedCallbacks:
 
     Parameters
     ----------
-    model : has ``rhs`` and ``running_cost``
-    problem : its setting
-    origin, vectors : the coordinates. ``vectors`` is (r, d), and may be sparse
-    projector : (d, r), takes a time derivative of the state to that of z
-    untraceable : the methods that have failed a trace. It is shared, so that each is tried and logged once
+    model : Model or ParametricCallbacks
+        It has the methods ``rhs`` and ``running_cost``.
+    problem : ControlSetting
+        Its controls and its dependence on time.
+    origin : array of shape (d,)
+        The state at z = 0.
+    vectors : array or sparse matrix of shape (r, d)
+        The trial basis.
+    projector : array or sparse matrix of shape (d, r)
+        It takes a time derivative of the state to that of z.
+    untraceable : set of str
+        The methods that have failed a trace. The set is shared, so that each is tried and logged once.
     """
 
     def __init__(

@@ -141,7 +141,8 @@ def operate(operation: int, *operands: Scalar) -> Scalar:
 def add(a: Entry, b: Scalar) -> Scalar:
     terms = a.terms.copy()
     for atom, factor in a.recorder.terms_of(b).items():
-        if total := terms.get(atom, 0.0) + factor:
+        total = terms.get(atom, 0.0) + factor
+        if total:
             terms[atom] = total
         else:
             terms.pop(atom, None)
@@ -154,11 +155,14 @@ def multiply(a: Scalar, b: Scalar) -> Scalar:
     if not isinstance(b, Entry):
         return _scaled(a, b)
     for one, other in ((a, b), (b, a)):
-        if (lone := lone_atom(one)) is not None:
-            atom, factor = lone
-            rule = a.recorder.product_rules.get(atom)
-            if rule is not None and (product := rule(other)) is not None:
-                return factor * product
+        lone = lone_atom(one)
+        if lone is None:
+            continue
+        atom, factor = lone
+        rule = a.recorder.product_rules.get(atom)
+        product = None if rule is None else rule(other)
+        if product is not None:
+            return factor * product
     return operate(instructions.MULTIPLY, a, b)
 
 

@@ -2,7 +2,7 @@
 
 At a kink, a derivative is the mean of those on its two sides, as a central difference gives it. The chain
 rule would then be wrong for smooth functions that are made of kinks, such as abs(u)**2 at zero. Since zero is
-where most systems come to rest, the usual products of that kind have rules of their own.
+the equilibrium of most systems, the usual products of that kind have rules of their own.
 """
 
 from collections.abc import Callable
@@ -102,7 +102,8 @@ def _with_square(a: Scalar, square: Callable[[], Scalar]) -> Scalar:
 
 def _is_sum_of_squares(a: Entry) -> bool:
     def is_square(atom: int) -> bool:
-        if (operation := a.recorder.operations.get(atom)) is None:
+        operation = a.recorder.operations.get(atom)
+        if operation is None:
             return atom == ONE
         return operation.code == instructions.MULTIPLY and key_of(operation.a) == key_of(operation.b)
 

@@ -13,18 +13,36 @@ from dolfhjb.systems.tracing.listing import clock_atoms, program_of
 from dolfhjb.systems.tracing.recorder import TraceError
 from dolfhjb.systems.tracing.trace import TimeTracer, Traceable, entries_of, log_failure, trace
 
+# A trace must agree with the model's own code to this relative error, at up to so many of the samples.
 _AGREEMENT = 1e-9
 _CHECKED_POINTS = 24
-_PHASES = 2**44
+# It is also checked at the samples times the first number, moved at random by the second times the scales.
+_STRETCH = 1.2
+_JITTER = 0.1
+_PHASES = 2**44  # a time is rounded to one of so many phases of the period
 
 
 def traced_programs(
     system: ReducedSystem, force: Terms | Traceable, cost: Terms | Traceable, samples: Points
 ) -> Programs | None:
-    """None if the code does what a trace cannot follow, such as a branch. The cause is logged. Local.
+    """Record the right-hand side and the cost of a reduced system as programs for the kernels. Local.
 
     A trace is trusted because it fails on all that it does not know. But it is one call with one row, and
     cannot see that code acts otherwise on a batch. So a difference at the ``samples`` rejects it too.
+
+    Parameters
+    ----------
+    system : ReducedSystem
+        Its own methods give the values with which the programs must agree.
+    force, cost : Terms or callable
+        Each as its terms, or as code to trace.
+    samples : Points
+        Typical points in the reduced coordinates.
+
+    Returns
+    -------
+    Programs or None
+        None if the code does what a trace cannot follow, such as a branch. The cause is logged.
     """
     try:
         programs = _programs(system, force, cost)
@@ -42,20 +60,26 @@ def _agree(programs: Programs, points: Points, forces: Array, costs: Array) -> b
     """Whether the programs give these forces and costs, up to rounding, wherever those are finite."""
     w = np.hstack(points[:2])
     found = programs.evaluate(w, points.t)
-    terms = np.abs(w) @ np.abs(programs.force.matrix), np.abs(w) @ np.abs(programs.hessian) * np.abs(w)
+    # Rounding errors grow with the terms of a sum, even where those cancel.
+    force_terms = np.abs(w) @ np.abs(programs.force.matrix)
+    cost_terms = np.abs(w) @ np.abs(programs.hessian) * np.abs(w)
     finite = np.isfinite(forces).all(axis=1) & np.isfinite(costs)
-    return bool(finite.any()) and all(
-        np.abs(ours - theirs)[finite].max()
-        <= _AGREEMENT * (np.abs(theirs[finite]).max() + sizes[finite].max())
-        for ours, theirs, sizes in zip(found, (forces, costs), terms, strict=True)
-    )
+    if not finite.any():
+        return False
+
+    def is_close(traced: Array, expected: Array, terms: Array) -> bool:
+        size = np.abs(expected[finite]).max() + terms[finite].max()
+        return bool(np.abs(traced - expected)[finite].max() <= _AGREEMENT * size)
+
+    return is_close(found[0], forces, force_terms) and is_close(found[1], costs, cost_terms)
 
 
 def _around(system: ReducedSystem, samples: Points) -> Points:
     """Some of the samples, and points beyond them, where no entry is zero."""
     random = np.random.default_rng(0)
     y, u, t = (part[:: 1 + len(part) // _CHECKED_POINTS] for part in samples)
-    w = 1.2 * np.hstack([y, u]) + 0.1 * system.sizes * random.uniform(-1, 1, (len(t), len(system.sizes)))
+    noise = random.uniform(-1, 1, (len(t), len(system.sizes)))
+    w = _STRETCH * np.hstack([y, u]) + _JITTER * system.sizes * noise
     beyond = w[:, : system.size], system.problem.controls.clip(w[:, system.size :]), t
     return Points(*map(np.concatenate, zip((y, u, t), beyond, strict=True)))
 

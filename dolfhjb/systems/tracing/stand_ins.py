@@ -38,9 +38,8 @@ class StandIns:
             self._namespaces[id(frame.f_globals)] = frame.f_globals
         for frame, _ in traceback.walk_tb(error.__traceback__):
             kind = type(frame.f_locals.get("self"))
-            if frame.f_code.co_name == "__call__" and f"{kind.__module__}.{kind.__name__}".startswith(
-                _TABLES
-            ):
+            is_table = f"{kind.__module__}.{kind.__name__}".startswith(_TABLES)
+            if is_table and frame.f_code.co_name == "__call__":
                 self._tables.add(next(base for base in kind.__mro__ if "__call__" in vars(base)))
                 break
         return len(self._namespaces) + len(self._tables) > known
@@ -99,7 +98,8 @@ class _Numpy:
         def stand_in(*arguments: Any, **options: Any) -> Any:
             if threading.get_ident() != self._thread:
                 return real(*arguments, **options)
-            return (self._made if name in _MAKERS else self._converted)(real, *arguments, **options)
+            make = self._made if name in _MAKERS else self._converted
+            return make(real, *arguments, **options)
 
         return stand_in
 

@@ -14,7 +14,7 @@ from dolfhjb.systems.time_table import TimeTable
 from dolfhjb.systems.tracing.entry import ONE, Entry, Scalar
 from dolfhjb.systems.tracing.recorder import Recorder
 
-_HIGHEST_POWER = 32
+_HIGHEST_POWER = 32  # from this exponent on, a power is not multiplied out into a polynomial
 
 
 def affine_terms(recorder: Recorder, force: Array) -> Terms | None:

@@ -21,9 +21,30 @@ Traceable = Callable[[Any, TimeTracer], Any]
 
 
 def trace(code: Callable[[Traced, TimeTracer], Result], size: int) -> tuple[Recorder, Result]:
-    """Call ``code(w, clock)``, where w is a row of ``size`` variables. Local.
+    """Call ``code(w, clock)`` on traced arrays, and record its arithmetic. Local.
 
-    Raises TraceError, which names the cause, if the code does anything that cannot be followed.
+    A call that fails is repeated with stand-ins for NumPy's constructors, as long as the failure shows a
+    new place for them.
+
+    Parameters
+    ----------
+    code : callable
+        It gets w, a row of ``size`` variables, and ``clock``, which turns a function of time into an array
+        of the same trace.
+    size : int
+        The number of variables.
+
+    Returns
+    -------
+    recorder : Recorder
+        The operations that were recorded.
+    result
+        What ``code`` returned.
+
+    Raises
+    ------
+    TraceError
+        If the code does anything that cannot be followed. The message names the cause.
     """
     stand_ins = StandIns()
     while True:
