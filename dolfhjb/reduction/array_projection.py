@@ -23,9 +23,19 @@ from dolfhjb.systems.tracing.programs import traced_programs
 def project_arrays(
     full: ArraySystem, basis: Basis, samples: Points, control_scales: Array, inherited: ReducedSystem | None
 ) -> ReducedSystem:
-    """With the structure that a trace of the user's code shows. Local.
+    """Project a model that is written with arrays. Local.
 
-    ``inherited`` is the projection of the finite element model that the user's class extends, if any.
+    A trace of the user's code may show that the right-hand side is affine, or that the cost is quadratic.
+    Such a part becomes a small dense matrix. Any other part is evaluated on the full state.
+
+    Parameters
+    ----------
+    full : ArraySystem
+        The system to project.
+    basis, samples, control_scales
+        As for ``projection.project``.
+    inherited : ReducedSystem or None
+        The projection of the finite element model that the user's class extends, if any.
     """
     callbacks = full.traced(basis.origin, basis.vectors, basis.duals.T)
     if isinstance(inherited, ReducedSemilinear):

@@ -13,6 +13,9 @@ from dolfhjb.reduction.basis import BALANCED, MAX_SIZE, Basis
 from dolfhjb.reduction.snapshots import Snapshots, cost_changes, normalised, vectors_needed
 
 _SPARE = 8  # vectors beyond those needed, among which a truncation without spurious growth is sought
+# Singular values below these shares, of the largest one and of the tolerance, give no basis vector.
+_ROUNDING = 1e-12
+_IRRELEVANT = 1e-4
 
 
 def balanced_snapshots(
@@ -20,14 +23,15 @@ def balanced_snapshots(
 ) -> tuple[Array, Array]:
     """States and costates, scaled so that each run changes the cost by one, if by ``least_cost`` at all."""
     sizes = np.maximum(cost_changes(partition, runs, origin), least_cost)
-    return normalised([run.points.y - origin[partition.own] for run in runs], sizes, runs), normalised(
-        [run.costates for run in runs], sizes, runs
-    )
+    states = [run.points.y - origin[partition.own] for run in runs]
+    costates = [run.costates for run in runs]
+    return normalised(states, sizes, runs), normalised(costates, sizes, runs)
 
 
 def projection_error(partition: Partition, basis: Basis, states: Array, costates: Array) -> float:
     """The largest change of a cost that the basis misses."""
-    products, own = partition.products, partition.own
+    products = partition.products
+    own = partition.own
     kept = products(costates, basis.vectors[:, own]) @ products(basis.duals[:, own], states)
     return float(np.abs(products(costates, states) - kept).max())
 
@@ -35,16 +39,34 @@ def projection_error(partition: Partition, basis: Basis, states: Array, costates
 def balanced_basis(
     partition: Partition, states: Array, costates: Array, origin: Array, tolerance: float
 ) -> tuple[Basis, int]:
-    """A basis with a few vectors to spare, and how many meet the tolerance.
+    """Compute a balanced basis from the singular value decomposition of the Hankel matrix L X'. Collective.
 
-    Empty if no state changes the cost.
+    Parameters
+    ----------
+    partition : Partition
+        How the snapshots are split over the ranks.
+    states, costates : arrays
+        This rank's parts of X and L, from ``balanced_snapshots``.
+    origin : array
+        The state from which the snapshots are measured.
+    tolerance : float
+        The largest entry of L X' that the basis may miss.
+
+    Returns
+    -------
+    basis : Basis
+        It has a few vectors to spare, and is empty if no state changes the cost.
+    needed : int
+        How many of its leading vectors meet the tolerance.
     """
     # The signs of singular vectors may differ between machines, so all ranks take those of the first.
     hankel = partition.products(costates, states)
     left, values, right = partition.comm.bcast(np.linalg.svd(hankel, full_matrices=False))
-    rank = min(int(np.sum(values > max(1e-12 * values[0], 1e-4 * tolerance))), MAX_SIZE, len(origin))
+    smallest = max(_ROUNDING * values[0], _IRRELEVANT * tolerance)
+    rank = min(int(np.count_nonzero(values > smallest)), MAX_SIZE, len(origin))
     needed = min(vectors_needed(left * np.sqrt(values), right.T * np.sqrt(values), tolerance), rank)
     kept = min(needed + _SPARE, rank)
     scale = values[:kept, None] ** -0.5
-    vectors, duals = map(partition.whole, (scale * right[:kept] @ states, scale * left.T[:kept] @ costates))
+    vectors = partition.whole(scale * right[:kept] @ states)
+    duals = partition.whole(scale * left.T[:kept] @ costates)
     return Basis(vectors, duals, origin, values[:kept], BALANCED), needed

@@ -11,7 +11,11 @@ from dolfhjb.dynamics.system import DENSE_LIMIT
 MAX_SIZE = DENSE_LIMIT  # so that a reduced model's linear part is always stepped exactly
 
 # ``reducer`` says what each is.
-KINDS = BALANCED, ENERGY, GALERKIN, WHOLE = "balanced", "energy", "Galerkin", "whole"
+BALANCED = "balanced"
+ENERGY = "energy"
+GALERKIN = "Galerkin"
+WHOLE = "whole"
+KINDS = (BALANCED, ENERGY, GALERKIN, WHOLE)
 
 
 class SplitBasis(NamedTuple):
@@ -27,9 +31,20 @@ class SplitBasis(NamedTuple):
 
 
 class Basis(NamedTuple):
-    """y = origin + z @ vectors, and z = (y - origin) @ duals.T, where vectors @ duals.T is the identity.
+    """The trial and test bases of a Petrov-Galerkin projection, replicated on all ranks.
 
-    ``weights`` say how much of the snapshots each pair of vectors holds, and ``kind`` how they were found.
+    A state y and its coordinates z are related by y = origin + z @ vectors and z = (y - origin) @ duals.T.
+
+    Attributes
+    ----------
+    vectors, duals : arrays of shape (r, d)
+        The trial basis and the test basis. They are biorthogonal: vectors @ duals.T is the identity.
+    origin : array of shape (d,)
+        The state whose coordinates are zero.
+    weights : array
+        How much of the snapshots each pair of vectors holds.
+    kind : str
+        How the vectors were found. It is one of ``KINDS``.
     """
 
     vectors: Array
@@ -61,7 +76,8 @@ class Basis(NamedTuple):
 
     def truncated(self, size: int) -> "Basis":
         """The leading vectors, with what rounding took from their biorthogonality restored."""
-        vectors, duals = self.vectors[:size], self.duals[:size]
+        vectors = self.vectors[:size]
+        duals = self.duals[:size]
         return self._replace(
             vectors=vectors, duals=np.linalg.solve(duals @ vectors.T, duals), weights=self.weights[:size]
         )

@@ -19,7 +19,10 @@ from dolfhjb.systems.element_sum import entries_read
 def descriptor_embedding(
     system: DescriptorSystem, basis: Basis, samples: Points, control_scales: Array
 ) -> Embedding | None:
-    """Into the inner system, if there is one. Local."""
+    """The affine map from the reduced coordinates to all unknowns of ``system.inner``. Local.
+
+    It is None if the unknowns that are needed are not affine in the coordinates, or vary in time.
+    """
     inner = system.inner
     needed = entries_read(inner.force_terms.sums, inner.size) | read_by_cost(inner.cost_terms, inner.size)
     if system.lifting.varies or not are_affine(system.structure, inner.force_terms, needed, may_vary=False):
@@ -33,12 +36,17 @@ def descriptor_embedding(
 
 
 def _embedding(system: DescriptorSystem, basis: Basis, sizes: Array, with_algebraic: bool) -> Embedding:
-    r, m = basis.size, len(system.problem.controls)
+    """Read the affine map off its values at zero, and at a move of ``sizes`` along each entry of (z, u)."""
+    r = basis.size
+    m = len(system.problem.controls)
     moves = np.vstack([np.zeros(r + m), np.diag(sizes)])
     at = (basis.states(moves[:, :r]), moves[:, r:], np.zeros(len(moves)))
-    whole = np.hstack([(system.completed if with_algebraic else system.lifted)(*at).y, moves[:, r:]])
-    centre = Points(*(part[:1].repeat(r, axis=0) for part in system.completed(*(part[:1] for part in at))))
-    test = system.elimination.multipliers(
-        centre, np.pad(basis.duals, ((0, 0), (0, len(system.structure.algebraic))))
-    )
-    return Embedding((whole[1:] - whole[0]) / sizes[:, None], test, whole[0])
+    fields = system.completed(*at) if with_algebraic else system.lifted(*at)
+    images = np.hstack([fields.y, moves[:, r:]])
+    trial = (images[1:] - images[0]) / sizes[:, None]
+
+    at_origin = system.completed(*(part[:1] for part in at))
+    centre = Points(*(part[:1].repeat(r, axis=0) for part in at_origin))
+    loads = np.pad(basis.duals, ((0, 0), (0, len(system.structure.algebraic))))
+    test = system.elimination.multipliers(centre, loads)
+    return Embedding(trial, test, images[0])

@@ -22,7 +22,13 @@ from dolfhjb.dynamics.system import Points, SparseMatrices, System
 
 # The share of a typical cost that a state of typical size has, if the cost is blind to it.
 _REGULARISATION = 1e-5
+# The Hessian is a difference of gradients that may be differences themselves, so its steps are longer.
+_HESSIAN_STEP_FACTOR = 100
+_SAME_BLOCK = 1e-8  # the relative difference up to which two blocks of a matrix are equal
+# Smith's iteration ends after so many doublings, or once its transition matrix has decayed to this size.
 _MAX_DOUBLINGS = 60
+_DECAYED = 1e-9
+_FLUSHED = 1e-100  # smaller entries are set to zero
 
 
 class InnerProduct(NamedTuple):
@@ -37,7 +43,8 @@ class SplitProduct:
 
     def __init__(self, product: InnerProduct, partition: Partition) -> None:
         self.partition = partition
-        self.apply, self.solve = (partial(partition.mapped, function) for function in product)
+        self.apply = partial(partition.mapped, product.apply)
+        self.solve = partial(partition.mapped, product.solve)
 
     def squares(self, rows: Array) -> Array:
         return self.partition.paired_products(rows, self.apply(rows))
@@ -47,7 +54,7 @@ class SplitProduct:
 
 
 def scaled_gram(system: System, scales: Scales) -> InnerProduct:
-    """The model's own, with each field weighted so that its scale has the norm one."""
+    """The model's own inner product, with each field weighted so that its scale has the norm one."""
     factors = _field_factors(system, scales)
     return InnerProduct(
         lambda rows: system.gram(rows * factors) * factors,
@@ -63,14 +70,13 @@ def observability_gramian(
     ``generator`` is A for states in units of their scales, and ``shift`` is s, which exceeds A's growth rate.
     With ``sees_all``, a direction that the cost is blind to counts as much as any other.
     """
-    units, size = scales.state, system.size
-    hessian = difference_jacobian(system.cost_gradient, *at, 100 * scales.around(at.y, at.u), slice(size))[
-        0, :, :size
-    ]
+    units = scales.state
+    size = system.size
+    steps = _HESSIAN_STEP_FACTOR * scales.around(at.y, at.u)
+    hessian = difference_jacobian(system.cost_gradient, *at, steps, slice(size))[0, :, :size]
     hessian = np.nan_to_num((hessian + hessian.T) / 2, posinf=0, neginf=0) * np.outer(units, units)
-    floor = (
-        (1.0 if sees_all else _REGULARISATION) * max(scales.cost, np.abs(hessian.sum())) / size * np.eye(size)
-    )
+    share = 1.0 if sees_all else _REGULARISATION
+    floor = share * max(scales.cost, np.abs(hessian.sum())) / size * np.eye(size)
     try:
         np.linalg.cholesky(hessian + floor / 2)
     except np.linalg.LinAlgError:  # the cost is not convex here
@@ -90,13 +96,17 @@ def sparse_energies(system: System, scales: Scales, at: Points) -> Iterator[Inne
     if matrices is None:
         return
     mass = matrices.mass
-    size, factors = system.size, scipy.sparse.diags(_field_factors(system, scales))
+    size = system.size
+    factors = scipy.sparse.diags(_field_factors(system, scales))
     floor = _REGULARISATION**2 * factors @ mass @ factors  # it must not spoil a balance between large terms
     energies = [mass, _mechanical_energy(system, matrices), matrices.hessian]
     typical = scales.state * np.random.default_rng(0).choice([-1, 1], size)
     typical[size - len(system.problem.parameters) :] = 0.0  # parameters hold no energy
     for energy in energies:
-        if energy is not None and (norm := typical @ (energy @ typical)) > 0:
+        if energy is None:
+            continue
+        norm = typical @ (energy @ typical)
+        if norm > 0:
             yield _sparse_product((energy + energy.T) / (2 * norm) + floor)
 
 
@@ -112,21 +122,24 @@ def _mechanical_energy(system: Any, matrices: SparseMatrices) -> Any:
     mass, jacobian, _ = matrices
     pairs = []
     for d in system.fields:
-        for v in (v for v in system.fields if v is not d and len(v) == len(d)):
+        for v in system.fields:
+            if v is d or len(v) != len(d):
+                continue
             rate = jacobian[d][:, v].diagonal().sum() / mass[d][:, d].diagonal().sum()
             if rate > 0 and _is_rate(jacobian[d], mass[d], d, v, rate):
                 pairs.append((d, v, np.full(len(d), rate)))
     if not pairs:
         return None
     d, v, rates = map(np.concatenate, zip(*pairs, strict=True))
-    rest, select = np.setdiff1d(np.arange(system.size), d), scipy.sparse.identity(system.size, format="csr")
+    rest = np.setdiff1d(np.arange(system.size), d)
+    select = scipy.sparse.identity(system.size, format="csr")
     stiffness = -scipy.sparse.diags(1 / rates) @ jacobian[v][:, d]
     return select[d].T @ stiffness @ select[d] + select[rest].T @ mass[rest][:, rest] @ select[rest]
 
 
 def _is_rate(jacobian: Any, mass: Any, d: Array, v: Array, rate: float) -> bool:
     expected = rate * mass[:, d]
-    return bool(abs(jacobian[:, v] - expected).max() <= 1e-8 * abs(expected).max())
+    return bool(abs(jacobian[:, v] - expected).max() <= _SAME_BLOCK * abs(expected).max())
 
 
 def _sparse_product(matrix: Any) -> InnerProduct:
@@ -145,13 +158,15 @@ def _lyapunov_solution(a: Array, q: Array, slowest: float) -> Array:
 
     SciPy's solver is unblocked, and ten times slower at 1000.
     """
-    pole, identity = np.sqrt(slowest * np.abs(a).sum(axis=1).max()), np.eye(len(a))
+    pole = np.sqrt(slowest * np.abs(a).sum(axis=1).max())
+    identity = np.eye(len(a))
     resolvent = np.linalg.inv(pole * identity - a)
-    flow, gramian = 2 * pole * resolvent - identity, 2 * pole * resolvent.T @ q @ resolvent
+    flow = 2 * pole * resolvent - identity
+    gramian = 2 * pole * resolvent.T @ q @ resolvent
     for _ in range(_MAX_DOUBLINGS):
         gramian += flow.T @ gramian @ flow
         flow = flow @ flow
-        if np.abs(flow).max() < 1e-9:
+        if np.abs(flow).max() < _DECAYED:
             break
-        flow[np.abs(flow) < 1e-100] = 0.0  # denormal numbers would slow the products a hundredfold
+        flow[np.abs(flow) < _FLUSHED] = 0.0  # denormal numbers would slow the products a hundredfold
     return (gramian + gramian.T) / 2

@@ -10,7 +10,9 @@ from dolfhjb.dynamics.system import Points, System
 from dolfhjb.reduction.basis import MAX_SIZE
 from dolfhjb.reduction.inner_products import scaled_gram
 
-_TIME_RATIO, _MOST_TIMES = 10.0, 10  # between the time scales of two shifts, and their number
+_TIME_RATIO = 10.0  # between the time scales of two shifts
+_MOST_TIMES = 10  # the most shifts
+_FREQUENCIES_PER_SHIFT = 3  # at which the response is compared
 _STEADY = 0.3  # a response has reached its slowest scale once it changes by less than this share
 _DEPENDENT = 1e-9  # the share of a vector that must be new
 _TOLERANCE = 1e-6  # of the largest response
@@ -36,11 +38,11 @@ def krylov_model(
     size = system.size - len(system.problem.parameters)
     linear = system.linear_part(at)
     product = scaled_gram(system, scales).apply
-    pushes = system.solve_mass(loads)
+    control_rates = system.solve_mass(loads)
     times, solvers = _time_scales(system, at, loads)
     readings = np.zeros((0, system.size)) if rows is None else np.pad(rows, ((0, 0), (0, system.size - size)))
     blocks = [(solve, False, loads) for solve in solvers] + [(solve, True, readings) for solve in solvers]
-    frequencies = np.geomspace(1 / times[-1], 1 / times[0], 3 * len(times))
+    frequencies = np.geomspace(1 / times[-1], 1 / times[0], _FREQUENCIES_PER_SHIFT * len(times))
 
     vectors = np.zeros((0, system.size))
     duals = vectors.copy()
@@ -48,13 +50,14 @@ def krylov_model(
     while True:
         for number, (solve, transpose, block) in enumerate(blocks):
             count = len(vectors)
-            for vector in system.consistent(solve(block, transpose)) if len(block) else ():
-                vector[size:] = 0.0
-                vectors, duals = _extended(vectors, duals, vector, product)
+            if len(block):
+                for vector in system.consistent(solve(block, transpose)):
+                    vector[size:] = 0.0
+                    vectors, duals = _extended(vectors, duals, vector, product)
             newest = vectors[count:]
             blocks[number] = solve, transpose, system.mass(newest) if len(newest) else newest
         a = duals @ system.solve_mass(linear.apply(vectors)).T
-        b = duals @ pushes.T
+        b = duals @ control_rates.T
         before = np.pad(responses, ((0, 0), (0, len(a) - responses.shape[1]), (0, 0)))
         responses = np.linalg.solve(1j * frequencies[:, None, None] * np.eye(len(a)) - a, b[None])
         seen = np.eye(len(a)) if rows is None else rows @ vectors[:, :size].T
@@ -68,18 +71,18 @@ def krylov_model(
 def _time_scales(system: System, at: Points, loads: Array) -> tuple[list[float], list[Callable]]:
     """From the fastest that the controls excite up to the slowest, each with its solver."""
     linear = system.linear_part(at)
-    pushes = system.solve_mass(loads)
-    rate = np.linalg.norm(system.solve_mass(linear.apply(pushes))) / (np.linalg.norm(pushes) or 1.0)
+    control_rates = system.solve_mass(loads)
+    accelerations = system.solve_mass(linear.apply(control_rates))
+    rate = np.linalg.norm(accelerations) / (np.linalg.norm(control_rates) or 1.0)
     times = [1 / (rate or 1.0)]
     solvers = []
     response = np.zeros(loads.shape)
     while True:
         solvers.append(linear.solver(times[-1]))
-        before, response = response, times[-1] * solvers[-1](loads, False)
-        if (
-            np.linalg.norm(response - before) <= _STEADY * np.linalg.norm(response)
-            or len(times) == _MOST_TIMES
-        ):
+        before = response
+        response = times[-1] * solvers[-1](loads, False)
+        is_steady = np.linalg.norm(response - before) <= _STEADY * np.linalg.norm(response)
+        if is_steady or len(times) == _MOST_TIMES:
             return times, solvers
         times.append(_TIME_RATIO * times[-1])
 

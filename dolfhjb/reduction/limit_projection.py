@@ -20,8 +20,10 @@ from dolfhjb.systems.tracing.listing import clock_atoms, program_of
 from dolfhjb.systems.tracing.recorder import TraceError
 from dolfhjb.systems.tracing.trace import TimeTracer, log_failure, trace
 
+# A trace must agree with the model's own code to this relative error, at up to so many of the samples.
 _AGREEMENT = 1e-7
 _CHECKED_POINTS = 24
+_BINDING = 1e-6  # a point whose multipliers are below this share of the largest gets no curvature
 
 
 class CalledRows:
@@ -39,7 +41,8 @@ class CalledRows:
         if multipliers is None:
             return jacobians, None
         curvatures = np.zeros((len(jacobians), len(self._sizes), len(self._sizes)))
-        if (binds := multipliers.max(axis=1) > 1e-6 * multipliers.max()).any():
+        binds = multipliers.max(axis=1) > _BINDING * multipliers.max()
+        if binds.any():
             at = Points(*(part[binds] for part in points))
             curvatures[binds] = difference_hessian(self.values, *at, self._sizes, multipliers[binds])
         return jacobians, curvatures
@@ -159,9 +162,8 @@ class LimitProjection:
         quantity: Any = self._limits.quantities[number]
         r = self._basis.size
         if isinstance(quantity, ArrayQuantity):
-            return quantity.traced(self._basis.origin + w[:, :r] @ self._basis.vectors, w[:, r:], clock)[
-                :, entries
-            ]
+            y = self._basis.origin + w[:, :r] @ self._basis.vectors
+            return quantity.traced(y, w[:, r:], clock)[:, entries]
         if number in self._functionals:
             return _traced_cost(self._functionals[number], w, clock).reshape(1, 1)[:, entries]
         if not quantity.has_affine_inputs:

@@ -30,26 +30,27 @@ def at_fixed_parameters(
 
 
 def without_parameters(basis: Basis, count: int) -> Basis:
-    """With the other vectors alone."""
+    """The basis without its last ``count`` pairs of vectors, which are those of the parameters."""
     kept = slice(basis.size - count)
     return basis._replace(vectors=basis.vectors[kept], duals=basis.duals[kept], weights=basis.weights[kept])
 
 
 def with_parameter_vectors(basis: Basis, scales: Array, size: float) -> Basis:
-    """``scales`` are the sizes of the tail's entries, and ``size`` is that of the other coordinates."""
+    """Append a pair of vectors for each parameter.
+
+    ``scales`` are the sizes of the parameters. Their coordinates get the ``size`` of the other coordinates.
+    """
     count = len(scales)
     if not count or basis.kind == WHOLE:
         return basis
-    vectors, duals = (
-        scipy.linalg.block_diag(part[:, :-count], np.diag(factors))
-        for part, factors in ((basis.vectors, scales / size), (basis.duals, size / scales))
-    )
+    vectors = scipy.linalg.block_diag(basis.vectors[:, :-count], np.diag(scales / size))
+    duals = scipy.linalg.block_diag(basis.duals[:, :-count], np.diag(size / scales))
     weights = np.append(basis.weights[: basis.size], np.ones(count))
     return Basis(vectors, duals, basis.origin, weights, basis.kind).truncated(len(vectors))
 
 
 def for_assembled(basis: Basis, samples: Points, count: int) -> tuple[Basis, Points]:
-    """The same for the system that takes the parameters as its last controls."""
+    """The basis and the samples for the system that takes the ``count`` parameters as its last controls."""
     vectors, duals, origin, weights, kind = without_parameters(basis, count)
     scaled = basis.origin[-count:] + samples.y @ basis.vectors[:, -count:]
     return (

@@ -8,24 +8,29 @@ from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.inner_products import SplitProduct
 from dolfhjb.reduction.snapshots import Snapshots, cost_changes, normalised, vectors_needed
 
+_ROUNDING = 1e-13  # eigenvalues of the Gram matrix below this share of the largest are noise
+_TINY = 1e-100  # keeps a quotient finite for a run that does not change the cost
+
 
 def galerkin_snapshots(
     product: SplitProduct, runs: list[Snapshots], origin: Array, least_cost: float
 ) -> Array:
     """The states, and the costates as states: their Riesz representatives.
 
-    Each run's states have a norm of up to one. So do its costates, unless they change no cost worth the name.
+    Each run's states have a norm of up to one. So do its costates, unless they hardly change the cost.
     """
     centre = product.partition.part(origin)
-    states, costates = [run.points.y - centre for run in runs], [product.solve(run.costates) for run in runs]
-    sizes = [np.array([product.squares(part).max() for part in parts]) for parts in (states, costates)]
-    if min(size.min() for size in sizes) < 0:
+    states = [run.points.y - centre for run in runs]
+    costates = [product.solve(run.costates) for run in runs]
+    state_sizes = np.array([product.squares(part).max() for part in states])
+    costate_sizes = np.array([product.squares(part).max() for part in costates])
+    if min(state_sizes.min(), costate_sizes.min()) < 0:
         raise InputError("The model's gram is not positive definite. It must define an inner product.")
-    faint = np.maximum(
-        least_cost / (cost_changes(product.partition, runs, origin) + 1e-100 * least_cost), 1.0
-    )
-    sizes[1] = sizes[1] * faint.min() ** 2
-    return np.vstack([normalised(states, sizes[0], runs), normalised(costates, sizes[1], runs)])
+    # If no run changes the cost by least_cost, all costates shrink in proportion.
+    changes = cost_changes(product.partition, runs, origin) + _TINY * least_cost
+    shrinkage = np.maximum(least_cost / changes, 1.0).min()
+    costate_sizes = costate_sizes * shrinkage**2
+    return np.vstack([normalised(states, state_sizes, runs), normalised(costates, costate_sizes, runs)])
 
 
 def projection_error(product: SplitProduct, basis: Basis, snapshots: Array) -> float:
@@ -39,13 +44,30 @@ def projection_error(product: SplitProduct, basis: Basis, snapshots: Array) -> f
 def pod_basis(
     product: SplitProduct, snapshots: Array, origin: Array, tolerance: float, kind: str, most: int
 ) -> Basis:
-    """By the method of snapshots (Sirovich, 1987)."""
+    """Compute an orthonormal basis by the method of snapshots (Sirovich, 1987). Collective.
+
+    The vectors are combinations of the snapshots, by the leading eigenvectors of their Gram matrix.
+
+    Parameters
+    ----------
+    product : SplitProduct
+        The inner product G. The test basis is G times the trial basis.
+    snapshots : array
+        This rank's parts of the rows from ``galerkin_snapshots``.
+    origin, kind
+        As in ``Basis``.
+    tolerance : float
+        The largest squared norm of a snapshot that the basis may miss.
+    most : int
+        The most vectors that the basis gets.
+    """
     # The signs of eigenvectors may differ between machines, so all ranks take those of the first.
-    values, mixes = product.partition.comm.bcast(np.linalg.eigh(product.gram(snapshots)))
+    values, eigenvectors = product.partition.comm.bcast(np.linalg.eigh(product.gram(snapshots)))
     values = values[::-1]
-    mixes = mixes[:, ::-1]
-    factor = mixes * np.sqrt(values.clip(0))
-    size = min(vectors_needed(factor, factor, tolerance), int(np.sum(values > 1e-13 * values[0])), most)
-    vectors = (mixes[:, :size] / np.sqrt(values[:size])).T @ snapshots
+    eigenvectors = eigenvectors[:, ::-1]
+    factor = eigenvectors * np.sqrt(values.clip(0))
+    rank = int(np.count_nonzero(values > _ROUNDING * values[0]))
+    size = min(vectors_needed(factor, factor, tolerance), rank, most)
+    vectors = (eigenvectors[:, :size] / np.sqrt(values[:size])).T @ snapshots
     whole = product.partition.whole
     return Basis(whole(vectors), whole(product.apply(vectors)), origin, values, kind).truncated(size)

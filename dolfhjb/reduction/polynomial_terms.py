@@ -11,10 +11,12 @@ from dolfhjb.dynamics.system import ReducedSystem
 from dolfhjb.systems.semilinear import Terms
 from dolfhjb.systems.time_table import TimeTable
 
+_STEP = 0.1  # of each entry's typical size. Any step is exact, and a long one loses little to rounding
+
 
 def linear_quadratic_terms(system: ReducedSystem) -> tuple[Terms, Terms]:
     """The force and the cost. They go on calling ``system``, for their data at each new time."""
-    steps = 0.1 * system.sizes
+    steps = _STEP * system.sizes
     axes = np.diag(steps)
     zero = np.zeros((1, len(steps)))
 

@@ -12,10 +12,19 @@ from dolfhjb.systems.array_system import ArraySystem
 
 
 def project(system: System, basis: Basis, samples: Points, control_scales: Array) -> ReducedSystem:
-    """All ranks call this together. The result is local, and alike on all.
+    """Project a full system onto a basis. Collective, but the result is local and the same on all ranks.
 
-    ``samples`` are a few hundred typical points, with states in the coordinates of the basis. Nonlinear
-    terms may be fitted to them.
+    Parameters
+    ----------
+    system : System
+        Any full system. Each kind has its own rule, which keeps as much of its structure as it can.
+    basis : Basis
+        The trial and test bases.
+    samples : Points
+        A few hundred typical points, with states in the coordinates of the basis. Nonlinear terms may be
+        fitted to them.
+    control_scales : array
+        The typical size of each control.
     """
     reduced = _project(system, basis, samples, control_scales)
     if basis.kind == WHOLE:  # time stepping must still tell a trace species from the other entries
@@ -45,7 +54,8 @@ def _project(system: System, basis: Basis, samples: Points, control_scales: Arra
                 return project_calls(system, basis, samples, control_scales)
             assembled = assembled.inner
         elif isinstance(assembled, StateMassSystem):
-            integrals, assembled = assembled.integrals, assembled.inner
+            integrals = assembled.integrals
+            assembled = assembled.inner
             embedding = plain_embedding(assembled, own_basis)
             if basis.kind == WHOLE:  # this keeps the mass sparse
                 embedding = embedding._replace(test=own_basis.vectors)

@@ -13,7 +13,7 @@ from dolfhjb.systems.tracing.programs import traced_programs
 
 
 class ReducedSemilinear(Semilinear, ReducedSystem):
-    """All matrices are dense, and all derivatives exact."""
+    """A projected ``Semilinear`` system. All its matrices are dense, and all its derivatives exact."""
 
     def __init__(
         self, problem: ControlSetting, force: Terms, cost: Terms, samples: Points, control_scales: Array
@@ -45,6 +45,7 @@ class ReducedSemilinear(Semilinear, ReducedSystem):
     def _plus(
         self, matrix: Array, method: str, sums: list[ElementSum], z: Array, u: Array, *rest: Array
     ) -> Array:
+        """For each point, the constant ``matrix`` plus what this method of each of the sums gives."""
         if not sums:
             return np.repeat(matrix[None], len(z), axis=0)
         total = self._total(method, sums, np.concatenate((z, u), axis=1), *rest)

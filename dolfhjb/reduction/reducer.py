@@ -34,24 +34,43 @@ from dolfhjb.reduction.stability import HARMLESS_GROWTH, QUICK_DENSE_SIZE, Linea
 T = TypeVar("T")
 
 NEVER_REDUCED = 12  # unknowns, up to which a reduction would save nothing
-_NEARLY_WHOLE = 0.75  # the share of the unknowns from which an exact model is worth its cost
+_NEARLY_UNREDUCED = 0.75  # the share of the unknowns from which an exact model is worth its cost
 _HYSTERESIS = 10.0  # a new basis is this much better than the tolerance, so that it is seldom renewed
+_GROWTH_MARGIN = 1.2  # a balanced model may grow this many times as fast as the system does
+_SMALLEST_SHARE = 0.01  # of the largest coordinate's size, for each coordinate of an unreduced model
 
 
 class Reducer:
-    """All its methods are collective."""
+    """Builds the bases of one system from snapshots of its runs. All its methods are collective.
+
+    Parameters
+    ----------
+    system : System
+        The full system.
+    scales : Scales
+        The typical sizes of its states, controls and cost.
+    dt : float
+        The time step, by which growth rates and small costs are judged.
+    guess : array
+        The state from which an unstable equilibrium is sought, as the origin of a basis.
+    sees_all : bool
+        As in ``observability_gramian``.
+    """
 
     def __init__(
         self, system: System, scales: Scales, dt: float, guess: Array, sees_all: bool = False
     ) -> None:
-        """A state of rest is sought from ``guess``. ``sees_all`` is as in ``observability_gramian``."""
         self._sees_all = sees_all
-        self._guess, self._fixed = guess, len(system.problem.parameters)
+        self._guess = guess
+        self._fixed = len(system.problem.parameters)
         #: The most vectors that a basis gets.
         self.most = MAX_SIZE
-        self._system, self._scales, self._dt = system, scales, dt
+        self._system = system
+        self._scales = scales
+        self._dt = dt
         self._partition = system.partition
-        self._idle, self._least_cost = idle_control(system.problem.controls), NEGLIGIBLE * scales.cost * dt
+        self._idle = idle_control(system.problem.controls)
+        self._least_cost = NEGLIGIBLE * scales.cost * dt
         self._linearisations: dict[bytes, Linearisation] = {}
         self._energies: dict[bytes, InnerProduct] = {}
 
@@ -64,11 +83,12 @@ class Reducer:
         if system.size <= NEVER_REDUCED:
             return [WHOLE]
         with system.guard():
-            diffusive = len(system.fields or ()) == 1 + self._fixed and system.linear_part().is_symmetric(
-                system.size
-            )
+            is_one_field = len(system.fields or ()) == 1 + self._fixed  # each parameter counts as a field
+            diffusive = is_one_field and system.linear_part().is_symmetric(system.size)
         kinds = [GALERKIN, BALANCED, ENERGY] if diffusive else [BALANCED, ENERGY, GALERKIN]
-        return kinds + [WHOLE] * (system.size <= MAX_SIZE)
+        if system.size <= MAX_SIZE:
+            kinds.append(WHOLE)
+        return kinds
 
     def holds(self, basis: Basis, runs: list[Snapshots], tolerance: float) -> bool:
         """Whether the basis misses less than ``tolerance`` of each run's cost."""
@@ -79,20 +99,32 @@ class Reducer:
                 pairs = balanced_pod.balanced_snapshots(self._partition, runs, basis.origin, self._least_cost)
                 return balanced_pod.projection_error(self._partition, basis, *pairs)
             product = self._product(basis.kind, basis.origin, runs)
-            return pod.projection_error(
-                product, basis, pod.galerkin_snapshots(product, runs, basis.origin, self._least_cost)
-            )
+            snapshots = pod.galerkin_snapshots(product, runs, basis.origin, self._least_cost)
+            return pod.projection_error(product, basis, snapshots)
 
         return basis.kind == WHOLE or self._decided(error) <= tolerance
 
     def basis(self, kind: str, runs: list[Snapshots], earlier: Basis | None, tolerance: float) -> Basis:
-        """A basis for the runs, and for what an earlier one of the same kind holds.
+        """Build a basis for the runs, and for what an earlier one of the same kind holds.
 
-        A balanced basis that would grow faster than the system gives way to the energy's.
+        A balanced basis that would grow faster than the system gives way to the energy's. A basis that
+        would be nearly as large as the state gives way to the unreduced model.
+
+        Parameters
+        ----------
+        kind : str
+            One of ``kinds``. The result says which kind it has in the end.
+        runs : list of Snapshots
+            States and costates of the full model.
+        earlier : Basis or None
+            The basis that is being replaced.
+        tolerance : float
+            As for ``holds``.
         """
 
         def with_parameters() -> Basis:
-            origin, count = self._origin(runs, earlier), self._fixed
+            origin = self._origin(runs, earlier)
+            count = self._fixed
             if kind == WHOLE or not count:
                 return build(runs, earlier, origin)
             fixed = at_fixed_parameters(runs, origin, count, self._partition)
@@ -104,18 +136,19 @@ class Reducer:
         def build(runs: list[Snapshots], earlier: Basis | None, origin: Array) -> Basis:
             goal = tolerance / _HYSTERESIS
             if kind == WHOLE:
-                return self._whole_space(runs, origin)
-            basis = self._balanced(runs, origin, earlier, goal) if kind == BALANCED else None
-            fallback = GALERKIN if self._system.has_constraints else ENERGY
-            basis = basis or self._galerkin(
-                fallback if kind == BALANCED else kind, runs, origin, earlier, goal
-            )
-            if basis.size > _NEARLY_WHOLE * len(origin) and not self._system.has_constraints:
-                return self._whole_space(runs, origin)
+                return self._unreduced(runs, origin)
+            if kind == BALANCED:
+                fallback = GALERKIN if self._system.has_constraints else ENERGY
+                balanced = self._balanced(runs, origin, earlier, goal)
+                basis = balanced or self._galerkin(fallback, runs, origin, earlier, goal)
+            else:
+                basis = self._galerkin(kind, runs, origin, earlier, goal)
+            if basis.size > _NEARLY_UNREDUCED * len(origin) and not self._system.has_constraints:
+                return self._unreduced(runs, origin)
             if not basis.size:  # nothing has moved, so any direction will do
-                size = self._system.consistent(self._scales.state[None])
-                duals = size / self._scales.state**2
-                return Basis(size, duals / (size @ duals.T), origin, np.zeros(1), kind)
+                vector = self._system.consistent(self._scales.state[None])
+                dual = vector / self._scales.state**2
+                return Basis(vector, dual / (vector @ dual.T), origin, np.zeros(1), kind)
             return basis
 
         # The ranks of a split model build the basis together, from small matrices that are alike on all.
@@ -150,15 +183,16 @@ class Reducer:
         generator = linear.projected(basis)
         growths = np.array([linear.growth(generator[:size, :size]) for size in range(needed, basis.size + 1)])
         allowed = HARMLESS_GROWTH
-        if growths[0] > allowed and len(origin) <= QUICK_DENSE_SIZE:
-            allowed += 1.2 * linear.true_growth
-        elif growths[0] > allowed:
-            allowed += 1.2 * linear.growth(
-                linear.projected(self._galerkin(ENERGY, runs, origin, None, tolerance))
-            )
-        return (
-            basis.truncated(needed + int(np.argmax(growths <= allowed))) if growths.min() <= allowed else None
-        )
+        if growths[0] > allowed:
+            if len(origin) <= QUICK_DENSE_SIZE:
+                true_growth = linear.true_growth
+            else:  # a projection in the energy adds no growth, so it stands in for the system
+                in_energy = self._galerkin(ENERGY, runs, origin, None, tolerance)
+                true_growth = linear.growth(linear.projected(in_energy))
+            allowed += _GROWTH_MARGIN * true_growth
+        if growths.min() <= allowed:
+            return basis.truncated(needed + int(np.argmax(growths <= allowed)))
+        return None
 
     def _galerkin(
         self, kind: str, runs: list[Snapshots], origin: Array, earlier: Basis | None, tolerance: float
@@ -173,36 +207,39 @@ class Reducer:
     def _product(self, kind: str, origin: Array, runs: list[Snapshots]) -> SplitProduct:
         if kind == GALERKIN:
             return SplitProduct(scaled_gram(self._system, self._scales), self._partition)
-        if (key := origin.tobytes()) not in self._energies:
-            states = (
-                self._partition.whole(np.vstack([run.points.y[:: 1 + len(runs) // 4] for run in runs]))
-                - origin
-            )
+        key = origin.tobytes()
+        if key not in self._energies:
+            stride = 1 + len(runs) // 4  # so that there are no more states than about four runs have
+            parts = np.vstack([run.points.y[::stride] for run in runs])
+            states = self._partition.whole(parts) - origin
             self._energies = {key: self._linearisation(origin).energy(states, self._sees_all)}
         return SplitProduct(self._energies[key], self._partition)
 
     def _linearisation(self, origin: Array) -> Linearisation:
-        if (key := origin.tobytes()) not in self._linearisations:
+        key = origin.tobytes()
+        if key not in self._linearisations:
             at = Points(origin[None], self._idle[None], np.zeros(1))
             self._linearisations = {key: Linearisation(self._system, self._scales, at, self._dt)}
         return self._linearisations[key]
 
     def _origin(self, runs: list[Snapshots], earlier: Basis | None) -> Array:
-        """The cheapest state at which the model may come to rest. There, a reduced model is exact."""
-        system, zero, t = self._system, np.zeros((1, self._system.size)), np.zeros(1)
+        """The candidate for an equilibrium with the lowest cost. A reduced model is exact at its origin."""
+        system = self._system
+        zero = np.zeros((1, self._system.size))
+        t = np.zeros(1)
         with np.errstate(all="ignore"):
             drift = self._dt * system.force(zero, self._idle[None], t) / system.mass_diagonal()
-            states = [zero] * bool((np.abs(drift) <= NEGLIGIBLE**2 * self._scales.state).all())
-            y = np.vstack(
-                states
-                + ([earlier.origin] if earlier else self._unstable_rest())
-                + [self._partition.whole(run.points.y[-1]) for run in runs]
-            )
+            candidates = []
+            if (np.abs(drift) <= NEGLIGIBLE**2 * self._scales.state).all():
+                candidates.append(zero)
+            candidates += [earlier.origin] if earlier else self._unstable_equilibrium()
+            candidates += [self._partition.whole(run.points.y[-1]) for run in runs]
+            y = np.vstack(candidates)
             costs = system.cost(y, np.tile(self._idle, (len(y), 1)), t.repeat(len(y)))
         return y[np.argmin(np.nan_to_num(costs, nan=np.inf))]
 
-    def _unstable_rest(self) -> list[Array]:
-        """A flow leaves its state of rest, so no early run ends there."""
+    def _unstable_equilibrium(self) -> list[Array]:
+        """A flow leaves its equilibrium, so no early run ends there."""
         if not self._system.has_constraints or self._system.problem.time_dependent:
             return []
         found = state_of_rest(
@@ -210,14 +247,14 @@ class Reducer:
         )
         return [] if found is None else [found]
 
-    def _whole_space(self, runs: list[Snapshots], origin: Array) -> Basis:
-        sizes = (
-            np.abs(self._partition.whole(np.vstack([run.points.y for run in runs])) - origin).max(axis=0)
-            / self._scales.state
-        )
+    def _unreduced(self, runs: list[Snapshots], origin: Array) -> Basis:
+        """The unreduced model, in coordinates that are scaled to the range of the runs."""
+        states = self._partition.whole(np.vstack([run.points.y for run in runs]))
+        sizes = np.abs(states - origin).max(axis=0) / self._scales.state
         sizes[len(sizes) - self._fixed :] = 1.0
         for field in self._scales.fields or ():
             sizes[field] = sizes[field].max()
-        sizes = np.maximum(sizes, 0.01 * min(sizes.max(), 1.0) or 1.0) * self._scales.state
+        smallest = _SMALLEST_SHARE * min(sizes.max(), 1.0) or 1.0
+        sizes = np.maximum(sizes, smallest) * self._scales.state
         sizes = 2.0 ** np.round(np.log2(sizes))  # so that rounding takes no zero below a root's domain
         return Basis(np.diag(sizes), np.diag(1 / sizes), origin, np.ones(len(sizes)), WHOLE)

@@ -12,7 +12,8 @@ def normalised(parts: list[Array], sizes: Array, runs: list[Snapshots]) -> Array
     """The rows of each run over the root of its size, so that small runs count as much as large ones."""
     sizes = np.maximum(sizes, NEGLIGIBLE * sizes.max() or 1.0)
     rows = np.vstack(parts)
-    rows *= np.repeat(np.sqrt([run.weight for run in runs] / sizes), [len(part) for part in parts])[:, None]
+    factors = np.sqrt([run.weight for run in runs] / sizes)
+    rows *= np.repeat(factors, [len(part) for part in parts])[:, None]
     return rows
 
 
@@ -24,5 +25,9 @@ def cost_changes(partition: Partition, runs: list[Snapshots], origin: Array) -> 
 
 def vectors_needed(left: Array, right: Array, tolerance: float) -> int:
     """How many leading columns bring ``left @ right.T`` within the tolerance, by Cauchy and Schwarz."""
-    missed = [np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1].max(axis=0) for factor in (left, right)]
-    return max(1, int(np.sum(missed[0] * missed[1] > tolerance**2)))
+
+    def tails(factor: Array) -> Array:
+        """For each column, the largest squared norm that a row has from that column on."""
+        return np.cumsum(factor[:, ::-1] ** 2, axis=1)[:, ::-1].max(axis=0)
+
+    return max(1, int(np.count_nonzero(tails(left) * tails(right) > tolerance**2)))

@@ -12,15 +12,25 @@ from dolfhjb.reduction.inner_products import InnerProduct, observability_gramian
 
 #: Growth in a step below this is too slow to matter over the length of a path.
 HARMLESS_GROWTH = 1e-3
-#: Unknowns up to which dense eigenvalues take a second, and a dense Gramian half a minute.
-QUICK_DENSE_SIZE, MAX_DENSE_SIZE = 600, 2000
+#: Unknowns up to which dense eigenvalues take a second.
+QUICK_DENSE_SIZE = 600
+#: Unknowns up to which a dense Gramian takes half a minute.
+MAX_DENSE_SIZE = 2000
+_SHIFT_MARGIN = 1.1  # a Gramian exists only for a shift beyond the fastest growth rate
+# Shares of a Gram matrix's largest eigenvalue. One below minus the first shows that a product is indefinite,
+# and one below the second belongs to no independent direction.
+_INDEFINITE = 1e-6
+_DEPENDENT = 1e-8
 
 
 class Linearisation:
     """y' = A y about one point. Its methods communicate only if the system does."""
 
     def __init__(self, system: System, scales: Scales, at: Points, dt: float) -> None:
-        self._system, self._scales, self._at, self._dt = system, scales, at, dt
+        self._system = system
+        self._scales = scales
+        self._at = at
+        self._dt = dt
         self._linear = system.linear_part(at)
 
     def projected(self, basis: Basis) -> Array:
@@ -48,9 +58,8 @@ class Linearisation:
             rates = [self._numerical_abscissa(product, states) for product in candidates]
             if min(rates) * self._dt <= HARMLESS_GROWTH or system.size > MAX_DENSE_SIZE:
                 return candidates[int(np.argmin(np.maximum(rates, HARMLESS_GROWTH / self._dt)))]
-        shift = (
-            max(1.1 * self._eigenvalues.real.max(), system.problem.discount / 2) + HARMLESS_GROWTH / self._dt
-        )
+        fastest = max(_SHIFT_MARGIN * self._eigenvalues.real.max(), system.problem.discount / 2)
+        shift = fastest + HARMLESS_GROWTH / self._dt
         return observability_gramian(system, self._scales, self._at, self._generator, shift, sees_all)
 
     @cached_property
@@ -68,10 +77,10 @@ class Linearisation:
 
     def _numerical_abscissa(self, product: InnerProduct, states: Array) -> float:
         """The largest y' G A y / y' G y, less the discount's share."""
-        values, mixes = np.linalg.eigh(states @ product.apply(states).T)
-        if values[-1] <= 0 or values[0] < -1e-6 * values[-1]:
+        values, eigenvectors = np.linalg.eigh(states @ product.apply(states).T)
+        if values[-1] <= 0 or values[0] < -_INDEFINITE * values[-1]:
             return np.inf
-        kept = values > 1e-8 * values[-1]
-        vectors = (mixes[:, kept] / np.sqrt(values[kept])).T @ states
+        kept = values > _DEPENDENT * values[-1]
+        vectors = (eigenvectors[:, kept] / np.sqrt(values[kept])).T @ states
         form = self._linear.apply(vectors) @ self._system.solve_mass(product.apply(vectors)).T
         return float(np.linalg.eigvalsh(form + form.T)[-1] - self._system.problem.discount) / 2

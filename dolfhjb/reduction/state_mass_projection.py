@@ -16,7 +16,19 @@ from dolfhjb.systems.tracing.programs import traced_programs
 
 
 class ReducedStateMass(ReducedSystem):
-    """``plain`` is the projection of f and of the cost by the same ``embedding``."""
+    """A reduced system whose small dense mass matrix is built and solved at each state.
+
+    Parameters
+    ----------
+    plain : ReducedSemilinear
+        The projection of f and of the cost, by the same ``embedding``.
+    integrals : list of MassIntegral
+        The terms of M(y).
+    embedding : Embedding
+        The trial and test vectors.
+    samples : Points
+        Typical points in the reduced coordinates.
+    """
 
     def __init__(
         self, plain: ReducedSemilinear, integrals: list[MassIntegral], embedding: Embedding, samples: Points
@@ -86,12 +98,12 @@ class _ReducedIntegral:
         self._integral = integral
         self._at_origin = integral.inputs(origin)
         self._slopes = {k: (operators[k] @ vectors.T).T for k in integral.read}
-        self._products = [
-            ((operators[k] @ tests.T)[:, :, None] * (operators[m] @ vectors.T)[:, None]).reshape(
-                operators[k].shape[0], -1
-            )
-            for k, m in integral.pairs
-        ]
+        self._products = []
+        for k, m in integral.pairs:
+            of_tests = operators[k] @ tests.T
+            of_rates = operators[m] @ vectors.T
+            outer_products = of_tests[:, :, None] * of_rates[:, None]
+            self._products.append(outer_products.reshape(operators[k].shape[0], -1))
 
     def entries(self, z: Any) -> Any:
         """Its part of the reduced mass, in one row for each row of z, which may be traced."""
