@@ -78,7 +78,8 @@ class Trajectory:
         entries |= {f"estimated_{name}": part for name, part in self.estimated_parameters.items()}
         entries |= {f"limit_{name}": part for name, part in self.limits.items()}
         for name in ("t", "y", "u", "applied", "cumulative_cost", "cost", "readings", "estimate_error"):
-            if (part := getattr(self, name)) is not None:
+            part = getattr(self, name)
+            if part is not None:
                 entries[name] = part
 
         def write() -> None:

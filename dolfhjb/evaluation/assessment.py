@@ -29,6 +29,9 @@ from dolfhjb.verification.settling import endless_cost
 
 _SETTLED = 1e-2  # of the cost, which its last quarter may add beyond what was to be expected
 _CLEAR_DIFFERENCE = 5e-3  # of the cost, which an unsettled law may lose to the optimum in its last quarter
+# A law that beats the optimum by this share of the cost shows that the horizon is too short.
+_CLEAR_ADVANTAGE = 2 * _CLEAR_DIFFERENCE
+_LEAST_DISCOUNT_FACTOR = 1e-300  # keeps a factor that has underflowed from dividing by zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +68,9 @@ class Assessment:
     def gap(self) -> Array:
         """How much more the closed loop costs, relative to the optimum. Infinite if a limit is ``broken``."""
         gap = (self.cost - self.optimum) / np.maximum(np.abs(self.optimum), self._negligible)
-        return gap if self.broken is None else np.where([bool(one) for one in self.broken], np.inf, gap)
+        if self.broken is None:
+            return gap
+        return np.where([bool(one) for one in self.broken], np.inf, gap)
 
     def __str__(self) -> str:
         lines = [
@@ -129,7 +134,8 @@ def assess(
         raise InputError(
             "assess needs constant parameters, as an optimum would foresee a change. Use simulate."
         )
-    horizon, dt = setting_of(controller, "horizon", horizon), setting_of(controller, "dt", dt)
+    horizon = setting_of(controller, "horizon", horizon)
+    dt = setting_of(controller, "dt", dt)
     if isinstance(controller, Controller) and controller._size == 1:
         starts = arguments.states("starts", starts, 1)  # an array model would take a flat list for one state
     starts = states_at(model, "starts", starts, schedule.of_model(0.0))
@@ -138,6 +144,7 @@ def assess(
     full = FullModel(plant, TimeGrid(dt, stop=horizon), request.terminal)
     negligible = NEGLIGIBLE * plant.scales.cost * dt
     conditions = Conditions.checked(plant, controller, schedule, 0.0, seed, sensors)
+
     runs = [closed_loop(full, controller, start, conditions) for start in request.starts]
     optima = optimal_runs(request, known=runs)
     costs = np.array([run.cost for run in runs])
@@ -145,31 +152,35 @@ def assess(
     settled = np.array(
         [request.horizon.is_finite or _has_settled(run, plant.problem, negligible) for run in runs]
     )
+
     late = full.grid.steps_to_stop * 3 // 4
     lost_before = [
         run.cumulative_cost[late] - other.cumulative_cost[late]
         for run, other in zip(runs, optima, strict=True)
     ]
-    clear = _CLEAR_DIFFERENCE * np.maximum(np.abs(best), negligible)
+    magnitudes = np.maximum(np.abs(best), negligible)
+    is_falling_behind = ~settled & (costs - best - lost_before > _CLEAR_DIFFERENCE * magnitudes)
     broken = plant.comm.bcast([_needlessly_broken(plant, *pair) for pair in zip(runs, optima, strict=True)])
-    if names := sorted({name for one in broken for name in one}):
+    names = sorted({name for one in broken for name in one})
+    if names:
         message = (
             f"The law breaks the limit {', '.join(names)}, so its cost cannot be compared with the optimum."
         )
         warn_once(plant.comm, message, LimitWarning)
-    elif plant.comm.bcast((~settled & (costs - best - lost_before > clear)).any()):
+    elif plant.comm.bcast(is_falling_behind.any()):
         message = (
             f"The law has not settled by t = {horizon:g}, and is still falling behind the optimum. Its true "
             "gap may be far larger: raise horizon."
         )
         warn_once(plant.comm, message, ConvergenceWarning)
-    elif plant.comm.bcast((costs < best - 2 * clear).any()):
+    elif plant.comm.bcast((costs < best - _CLEAR_ADVANTAGE * magnitudes).any()):
         message = (
             f"Up to t = {horizon:g} the law costs less than the optimum, which pays early for what it saves "
             "later. So the negative gap says nothing of the law: raise horizon, or pass finite=True."
         )
         warn_once(plant.comm, message, ConvergenceWarning)
-    # The request holds a repeated start once.
+
+    # The request holds a repeated start only once, but the result has a row for each that was given.
     given = arguments.states("starts", starts, plant.size)
     places = [np.abs(request.starts - start).max(axis=1).argmin() for start in given]
     outside = np.array([run.outside / len(run.u) for run in runs])
@@ -182,6 +193,8 @@ def assess(
 
 
 def _needlessly_broken(plant: Plant, run: Trajectory, optimum: Trajectory) -> dict[str, float]:
+    """The largest excess of each limit that the run breaks and the optimum meets, or breaks clearly less."""
+
     def total(one: Trajectory, name: str) -> float:
         return float(np.maximum(one.limits[name], 0.0).sum())
 
@@ -194,9 +207,12 @@ def _needlessly_broken(plant: Plant, run: Trajectory, optimum: Trajectory) -> di
 
 
 def _has_settled(run: Trajectory, problem: ControlSetting, negligible: float) -> bool:
-    """Whether the last quarter of the run leaves the estimate of its endless cost as it was."""
+    """Whether the last quarter of the run hardly changes the estimate of its infinite-horizon cost."""
     dt = run.t[1] - run.t[0]
-    decay, cycle = np.exp(-problem.discount * dt), round((problem.period or 0.0) / dt)
-    step_costs = np.diff(run.cumulative_cost) / np.maximum(np.exp(-problem.discount * run.t[:-1]), 1e-300)
-    before, after = (endless_cost(step_costs[: len(step_costs) * part // 4], decay, cycle) for part in (3, 4))
+    decay = np.exp(-problem.discount * dt)
+    cycle = round((problem.period or 0.0) / dt)
+    discount_factors = np.maximum(np.exp(-problem.discount * run.t[:-1]), _LEAST_DISCOUNT_FACTOR)
+    step_costs = np.diff(run.cumulative_cost) / discount_factors
+    before = endless_cost(step_costs[: len(step_costs) * 3 // 4], decay, cycle)
+    after = endless_cost(step_costs, decay, cycle)
     return bool(abs(after - before) <= _SETTLED * max(abs(after), negligible))

@@ -1,6 +1,7 @@
-"""For an estimator's verdict, run the full model from the sensors, and from the whole state."""
+"""The runs for an estimator's verdict: the full model under output feedback, and under state feedback."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,15 @@ from dolfhjb.verification.estimator import SENSING_GAP, UNLUCKY, SensedRun
 
 # A run lasts until the horizon, but between one and so many times as long as the law takes to settle.
 _LONGEST = 4
+# Starts are also drawn from the first of so many parts of the optimal paths, where the state is still large.
+_PATH_PARTS = 8
 
 
 class TriedLaw(OutputFeedback):
-    """It gives no warnings, and notes what its uncertainty should cost in each step.
+    """An output-feedback law that gives no warnings, and records the expected cost of its estimation error.
 
-    By the separation principle, that is tr(K' Q_uu K P) / 2 for the gain K and the covariance P.
+    By the separation principle, that cost is tr(K' Q_uu K P) / 2 in each step. Here K is the feedback gain,
+    Q_uu the Hessian of the cost by the control, and P the filter's covariance. ``foreseen`` lists it.
     """
 
     _is_muted = True
@@ -42,17 +46,27 @@ class TriedLaw(OutputFeedback):
         to_controller = self._estimator.to_controller
         z = self._filter.x @ to_controller[:-1] + to_controller[-1]
         (hessian,), (coupling,) = self.controller._solution.law.control_models(z[None], times)
-        errors = coupling @ to_controller[:-1].T
+        gradients = coupling @ to_controller[:-1].T  # -Q_uu K, by the filter's state
         if np.isfinite(hessian).all():
-            pushes = np.linalg.lstsq(hessian, errors, rcond=None)[0]
-            self.foreseen.append(np.sum(pushes * (errors @ self._filter.covariance)) / 2)
+            gains = np.linalg.lstsq(hessian, gradients, rcond=None)[0]
+            self.foreseen.append(np.sum(gains * (gradients @ self._filter.covariance)) / 2)
         return super()._control(times, coming)
 
 
 class EstimatorTrials:
-    """From some of the starts, and from states along their optimal paths. All its methods are collective.
+    """Compares output feedback with state feedback on the full model. All its methods are collective.
 
-    ``disturbance`` is the deviation of the state's noise. Both laws meet the same.
+    The runs begin at some of the user's starts, and at states early on their optimal paths. The runs under
+    state feedback, called ideal here, are made once and serve for every design of the filter.
+
+    Parameters
+    ----------
+    request : SolveRequest
+        That of the controller's solve.
+    controller : QuadraticController
+    disturbance : array or None
+        The standard deviation of the state's noise. Both laws meet the same noise.
+    deadline : Deadline
     """
 
     def __init__(
@@ -75,12 +89,13 @@ class EstimatorTrials:
 
         count = Budget.of(plant.size, len(request.starts)).sensed_runs
         given = spread_out(len(request.starts), count)
-        early = np.flatnonzero((self._region.steps > 0) & (self._region.steps <= lengths.span // 8 + 1))
+        last_early_step = lengths.span // _PATH_PARTS + 1
+        early = np.flatnonzero((self._region.steps > 0) & (self._region.steps <= last_early_step))
         anchors = np.random.default_rng(0).permutation(early)[: count // 2]
         with plant.guard():
             self._starts = np.vstack([request.starts[given], basis.states(self._region.anchors[anchors])])
-        last = len(plant.problem.parameters.first_control)
-        self._starts[:, plant.size - last :] = plant.problem.parameters.first_control
+        first_control = plant.problem.parameters.first_control
+        self._starts[:, plant.size - len(first_control) :] = first_control
         self._names = [f"start {row}" for row in given] + ["a state on an optimal path"] * len(anchors)
         if plant.problem.parameters.names:
             self._names[: len(given)] = ["a given start"] * len(given)
@@ -94,6 +109,7 @@ class EstimatorTrials:
         )
 
     def measure(self, law: OutputFeedback) -> list[SensedRun]:
+        """A comparison for each start from which the ideal run stays finite."""
         rows = range(len(self._starts))
         self._ideal = self._ideal or [self._run(self._controller._muted(), row) for row in rows]
         tried = TriedLaw(self._controller._muted(), law._estimator, law._extras, law._sensors)
@@ -101,14 +117,14 @@ class EstimatorTrials:
             self._compared(tried, row, ideal) for row, ideal in zip(rows, self._ideal, strict=True) if ideal
         ]
 
-    def _run(self, law: object, row: int) -> Trajectory | None:
+    def _run(self, law: Callable[..., Any], row: int) -> Trajectory | None:
         """None if it blows up."""
         parameters = self._plant.problem.parameters
         start = self._starts[row]
         schedule = Schedule(parameters.values(start[len(start) - len(parameters) :]), parameters, law)
         conditions = Conditions.checked(self._plant, law, schedule, self._disturbance, row, None)
         try:
-            return closed_loop(self._full, law, start, conditions)  # type: ignore[arg-type]
+            return closed_loop(self._full, law, start, conditions)
         except BlowUpError:
             return None
 
@@ -125,20 +141,22 @@ class EstimatorTrials:
         scale = max(abs(ideal.cost), self._region.value)
         foreseen = np.resize(law.foreseen, len(run.u))
         gap = (run.cost - ideal.cost) / scale
-        excused = 0.0
+        excused_gap = 0.0
         if gap > SENSING_GAP:  # nothing excuses a cost above that of no control
             idle = self._run(lambda y, t: idle_control(self._full.box), row)
-            excused = UNLUCKY * float(self._full.decay ** np.arange(len(foreseen)) @ foreseen) / scale
-            excused = min(excused, (idle.cost - ideal.cost) / scale - SENSING_GAP if idle else math.inf)
+            expected_loss = float(self._full.decay ** np.arange(len(foreseen)) @ foreseen)
+            idle_gap = (idle.cost - ideal.cost) / scale if idle else math.inf
+            excused_gap = min(UNLUCKY * expected_loss / scale, idle_gap - SENSING_GAP)
+        # The default disturbances are a means of tuning. They do not happen here, so they excuse nothing.
+        excused_cost = 0.0
+        if np.any(self._disturbance):
+            excused_cost = UNLUCKY * float(foreseen[late].mean()) / largest
         return SensedRun(
             start=self._names[row],
             gap=gap,
-            excused_gap=max(excused, 0.0),
+            excused_gap=max(excused_gap, 0.0),
             lasting_cost=float((run._step_costs - ideal._step_costs)[late].mean()) / largest,
-            # The default disturbances are a means of tuning. They do not happen here, so they excuse nothing.
-            excused_cost=UNLUCKY * float(foreseen[late].mean()) / largest
-            if np.any(self._disturbance)
-            else 0.0,
+            excused_cost=excused_cost,
             lasting_error=float(run.estimate_error[late].mean()) / self._range,
             alarms=alarms,
             excesses={

@@ -79,7 +79,9 @@ def output_feedback(
     ConvergenceWarning
         If the law has not passed its verdict.
     """
-    deadline = Deadline(None if time_limit is None else arguments.positive("time_limit", time_limit))
+    if time_limit is not None:
+        time_limit = arguments.positive("time_limit", time_limit)
+    deadline = Deadline(time_limit)
     request, solution = solution_of(controller, "output_feedback")
     assert isinstance(controller, QuadraticController)
     if not isinstance(sensors, Sensors):
@@ -87,6 +89,7 @@ def output_feedback(
     if sensors.model is not request.plant.model:
         sensors = placed_on(request.plant.model, sensor_arguments(sensors), sensors.forms)
     unknown = (unknown,) if isinstance(unknown, str) else tuple(unknown)
+    # This raises an error for a name that is not one of the model's parameters.
     request.problem.parameters.scaled(dict.fromkeys(unknown, 0.0), 1, optional=True)
     disturbance = checked_disturbance(disturbance, controller._size)
     offset_free = arguments.flag("offset_free", offset_free)
@@ -97,14 +100,15 @@ def output_feedback(
     trials = EstimatorTrials(request, controller, disturbance, deadline)
     deadline.arm()
     best: OutputFeedback | None = None
-    least_shortfall = math.inf
+    best_ratio = math.inf
     with threadpool_limits(1):
         for design, drift_factor in _designs(request, solution, sensors, disturbance):
             estimator = design.estimator(disturbance, offset_free, drift_factor)
             duals = design.basis.duals if isinstance(estimator.dynamics, PythonDynamics) else None
             extras = Extras(sensor_arguments(sensors), unknown, duals, untried)
             law = OutputFeedback(controller, estimator, extras, sensors)
-            best = best or law
+            if best is None:
+                best = law
             try:
                 runs = request.comm.bcast(trials.measure(law))
             except TimeIsUp:
@@ -114,11 +118,11 @@ def output_feedback(
                     "This controller blows up even from the state, so no sensors can serve it. See its "
                     "report."
                 )
-            shortfall = max(run.shortfall for run in runs)
-            log(request.comm, "estimator: its worst figure is %.3g times what is allowed", shortfall)
+            worst_ratio = max(run.shortfall for run in runs)
+            log(request.comm, "estimator: its worst figure is %.3g times what is allowed", worst_ratio)
             report = estimator_report(runs, trials.summary, _ADVICE)
-            if report.passed or best.report is untried or shortfall < least_shortfall:
-                least_shortfall = shortfall
+            if report.passed or best.report is untried or worst_ratio < best_ratio:
+                best_ratio = worst_ratio
                 best = OutputFeedback(controller, estimator, extras._replace(report=report), sensors)
             if report.passed or deadline.has_passed(request.comm):
                 break
@@ -132,7 +136,10 @@ def output_feedback(
 def _designs(
     request: SolveRequest, solution: Solution, sensors: Sensors, disturbance: Array | None
 ) -> Iterator[tuple[EstimatorDesign, float]]:
-    """Each with a factor on its default disturbances, in the order in which to try them. Collective."""
+    """The designs in the order in which to try them, each with a factor on its default disturbances.
+
+    The first design is retuned, unless the user gave the disturbance. Larger bases follow. Collective.
+    """
     design = EstimatorDesign(request, solution, sensors, tuning.ESTIMATOR_TOLERANCE)
     yield design, 1.0
     if disturbance is None:

@@ -1,4 +1,4 @@
-"""Linearise a law and its model where their closed loop comes to rest. The law's part is by differences."""
+"""Linearise a law and its model at the equilibrium of their closed loop, the law by central differences."""
 
 import copy
 from collections.abc import Callable
@@ -23,7 +23,8 @@ from dolfhjb.runtime.law import Foresight
 
 _SETTLING_SPANS = 2  # the run to the equilibrium lasts so many times as long as the law takes to settle
 _DIFFERENCE = 1e-5  # of the typical size of what is varied
-_UNREDUCED = 100  # unknowns. Each margin takes some dozens of eigenvalue problems
+_LEAST_SIZE = 1e-3  # of the other entries' sizes, so that an entry that never moves is varied too
+_UNREDUCED = 100  # larger models are reduced, as each margin takes some dozens of eigenvalue problems
 
 #: (the law's state, its inputs) -> its next state, followed by the control.
 _Step = Callable[[Array, Array], Array]
@@ -35,7 +36,24 @@ def linear_loop(
     start: Array,
     parameters: dict[str, float],
 ) -> tuple[SampledLoop, Array]:
-    """The loop at the end of a run without noise from ``start``, and the control there. Collective."""
+    """Linearise the closed loop at the end of a run without noise. Collective.
+
+    Parameters
+    ----------
+    request : SolveRequest
+        That of the law's solve.
+    law : QuadraticController or OutputFeedback
+    start : array
+        The state at which the run begins, with its tail.
+    parameters : dict
+        Their constant values, by name.
+
+    Returns
+    -------
+    loop : SampledLoop
+    u : array of shape (m,)
+        The control at the end of the run.
+    """
     plant = request.plant
     sensors = None
     if isinstance(law, OutputFeedback):
@@ -70,41 +88,45 @@ def linear_loop(
         outputs = plant.comm.bcast(outputs)
         lagging = SensorDynamics.of(np.zeros(len(outputs)), np.zeros(len(outputs)), request.dt)
     linear_plant = linear_model(plant, at, outputs, _UNREDUCED)
-    delays = options_of(plant.problem.controls)[2]
+    _, _, delays = options_of(plant.problem.controls)
     return SampledLoop(linear_plant, lagging, linear_law, delays, request.dt), u
 
 
 def _of_controller(controller: QuadraticController, at: Points, sizes: Array) -> tuple[StateSpace, Array]:
-    """Its state is the controls in transit. Its inputs are the few sums of the plant's state that it heeds.
+    """Linearise a state-feedback law. Its own state is the controls in transit.
 
-    Returns it, and the derivatives of those sums by (y, u).
+    Its inputs are the m linear functionals of the plant's state on which the control depends, which keeps
+    the loop small. Returns the law, and the derivatives of those functionals by (y, u).
     """
     basis, law, samples, _, _ = controller._solution
     actuation = controller._actuation
     m = len(sizes)
-    resting = np.tile(at.u, (1, len(actuation.at_start()[0]), 1))
+    steady_transit = np.tile(at.u, (1, len(actuation.at_start()[0]), 1))
     no_preview = np.empty((1, 0, len(controller._parameters.names)))
     last = len(controller._parameters.first_control)
     to_last = basis.duals[:, len(basis.origin) - last :]
 
     def step(kept: Array, z: Array) -> Array:
-        transit = kept.reshape(resting.shape)
-        z = z + to_last @ (transit - resting)[0, 0, :last]
+        transit = kept.reshape(steady_transit.shape)
+        z = z + to_last @ (transit - steady_transit)[0, 0, :last]
         u = law.answer(z[None], at.t, Foresight(transit, no_preview)).u
         return np.append(actuation.after_sending(transit, u), u)
 
-    spreads = np.abs(samples.y).max(axis=0) + 1e-3 * np.abs(samples.y).max()
-    found = _differences(
-        step, resting.ravel(), basis.coordinates(at.y[0]), np.resize(sizes, resting.size), spreads
-    )
-    heeded = np.pad(found.D @ basis.duals, ((0, 0), (0, m)))
+    spreads = np.abs(samples.y).max(axis=0) + _LEAST_SIZE * np.abs(samples.y).max()
+    transit_sizes = np.resize(sizes, steady_transit.size)
+    found = _differences(step, steady_transit.ravel(), basis.coordinates(at.y[0]), transit_sizes, spreads)
+    functionals = np.pad(found.D @ basis.duals, ((0, 0), (0, m)))
     # The inputs act only through the control, which joins the end of the transit.
-    joins = np.arange(len(resting[0]))[:, None] >= actuation.delays
-    return found._replace(B=np.vstack([np.diag(row) for row in 1.0 * joins]), D=np.eye(m)), heeded
+    joins = np.arange(len(steady_transit[0]))[:, None] >= actuation.delays
+    to_transit = np.vstack([np.diag(row) for row in joins.astype(float)])
+    return found._replace(B=to_transit, D=np.eye(m)), functionals
 
 
 def _of_output_feedback(law: OutputFeedback, readings: Array, told: dict, sizes: Array) -> StateSpace:
-    """Its state is the estimate and the controls that it remembers. The covariance stays as it is now."""
+    """Linearise an output-feedback law, with the filter's covariance frozen.
+
+    Its state is the estimate and the controls that it remembers. ``told`` are the parameters of its calls.
+    """
     kalman = law._filter
     memory = kalman.memory.copy()
     shape = law._transit.shape
@@ -120,19 +142,22 @@ def _of_output_feedback(law: OutputFeedback, readings: Array, told: dict, sizes:
 
     kept = np.concatenate(parts)
     spreads = np.sqrt(law._estimator.covariance.diagonal())
-    spreads = np.append(spreads + 1e-3 * np.median(spreads), np.resize(sizes, len(kept) - len(spreads)))
+    control_sizes = np.resize(sizes, len(kept) - len(spreads))
+    spreads = np.append(spreads + _LEAST_SIZE * np.median(spreads), control_sizes)
     return _differences(step, kept, readings, spreads, kalman.struct.fields["ranges"])
 
 
 def _differences(
     step: _Step, kept: Array, inputs: Array, kept_sizes: Array, input_sizes: Array
 ) -> StateSpace:
+    """The matrices of ``step`` at the state ``kept`` and these inputs, by central differences."""
     n = len(kept)
     point = np.append(kept, inputs)
     changes = np.diag(_DIFFERENCE * np.append(kept_sizes, input_sizes))
-    columns = [
-        (step(*np.split(point + change, [n])) - step(*np.split(point - change, [n]))) / (2 * change.sum())
-        for change in changes
-    ]
+    columns = []
+    for change in changes:
+        ahead = step(*np.split(point + change, [n]))
+        behind = step(*np.split(point - change, [n]))
+        columns.append((ahead - behind) / (2 * change.sum()))
     slopes = np.column_stack(columns)
     return StateSpace(slopes[:n, :n], slopes[:n, n:], slopes[n:, :n], slopes[n:, n:])

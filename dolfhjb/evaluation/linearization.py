@@ -19,7 +19,7 @@ from dolfhjb.models.sensors import Sensors
 from dolfhjb.reduction.basis import MAX_SIZE
 from dolfhjb.reduction.krylov import krylov_model
 
-_UNREDUCED = 500  # unknowns
+_UNREDUCED = 500  # a model with more unknowns is reduced
 
 
 class StateSpace(NamedTuple):
@@ -63,12 +63,7 @@ def linearize(
     -------
     A, B, C, D : arrays
     """
-    plant, states = plant_of(model, "state", states_at(model, "state", state, parameters), 1.0)
-    box = plant.problem.controls
-    u = idle_control(box) if control is None else arguments.finite_array("control", control).ravel()
-    if len(states) != 1 or u.size != len(box):
-        raise InputError(f"linearize takes one state, and a control with {len(box)} entries.")
-    at = Points(states, u[None], np.zeros(1))
+    plant, at = operating_point("linearize", model, "state", state, control, parameters)
     if sensors is None:
         return linear_model(plant, at, None, _UNREDUCED)
     if not isinstance(sensors, Sensors) or sensors.model is not model:
@@ -79,10 +74,32 @@ def linearize(
     return _with_lags(linear_model(plant, at, outputs, _UNREDUCED), np.full(len(sensors), sensors.lag))
 
 
-def linear_model(plant: Plant, at: Points, outputs: Array | None, unreduced: int) -> StateSpace:
-    """For outputs with these derivatives by (y, u), or else for the state. Collective.
+def operating_point(
+    caller: str, model: ControlledModel, name: str, state: Any, control: Any, parameters: Any
+) -> tuple[Plant, Points]:
+    """Check a model at one state and control, and return its plant with that point at t = 0. Collective.
 
-    It is reduced if it has more unknowns than ``unreduced``.
+    Messages call the user's function ``caller``, and its argument for the state ``name``.
+    """
+    plant, states = plant_of(model, name, states_at(model, name, state, parameters), horizon=1.0)
+    box = plant.problem.controls
+    u = idle_control(box) if control is None else arguments.finite_array("control", control).ravel()
+    if len(states) != 1 or u.size != len(box):
+        raise InputError(f"{caller} takes one {name}, and a control with {len(box)} entries.")
+    return plant, Points(states, u[None], np.zeros(1))
+
+
+def linear_model(plant: Plant, at: Points, outputs: Array | None, unreduced: int) -> StateSpace:
+    """The plant's linearisation at one point, without the parameters and the last control. Collective.
+
+    Parameters
+    ----------
+    plant : Plant
+    at : Points
+    outputs : array of shape (k, plant.size + m), or None
+        The derivatives of the outputs by (y, u). With None, the outputs are the state.
+    unreduced : int
+        A model with more unknowns than this is reduced by a rational Krylov method.
     """
     system = plant.system
     size = plant.size - len(plant.problem.parameters)
@@ -91,7 +108,9 @@ def linear_model(plant: Plant, at: Points, outputs: Array | None, unreduced: int
     with plant.guard():
         if size <= unreduced:
             slopes = linearisation(system, at, sizes)[0][:size]
-            a, b, vectors = slopes[:, :size], slopes[:, plant.size :], np.eye(size)
+            a = slopes[:, :size]
+            b = slopes[:, plant.size :]
+            vectors = np.eye(size)
             is_accurate = True
         else:
             loads = difference_jacobian(system.force, *at, sizes, slice(plant.size, None))[0]
@@ -109,6 +128,7 @@ def linear_model(plant: Plant, at: Points, outputs: Array | None, unreduced: int
 
 
 def _with_lags(model: StateSpace, lags: Array) -> StateSpace:
+    """Add a state s with lag * s' = w - s for each output w that has a lag, and give s in its place."""
     a, b, c, d = model
     is_slow = lags > 0
     filling = np.eye(len(lags))[is_slow] / lags[is_slow, None]

@@ -8,19 +8,18 @@ import numpy as np
 
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
 from dolfhjb.dynamics.system import Points, System
-from dolfhjb.errors import InputError
 from dolfhjb.evaluation.kleinman import KleinmanIteration
+from dolfhjb.evaluation.linearization import operating_point
 from dolfhjb.hjb.regulator import Regulator, dense_gains, linearisation
 from dolfhjb.models.base import ControlledModel
-from dolfhjb.models.plant import Plant, plant_of, states_at
+from dolfhjb.models.plant import Plant
 from dolfhjb.systems.array_system import ArraySystem
 
-_DENSE_UP_TO = 1000
+_DENSE_UP_TO = 1000  # a model with more unknowns gets Kleinman's iteration, and no dense Riccati solver
 _RESCALINGS = 2  # the first rests on differences whose steps may be far off
-_RATES = 4
+_RATES = 4  # the resolvents that stand in for the observability Gramian
 
 
 def lqr(
@@ -32,8 +31,8 @@ def lqr(
 
     .. math:: A^T P + P A - \lambda P - P B R^{-1} B^T P + Q = 0.
 
-    A source, a target, or a state that is not at rest adds a feedforward term, which takes the present data
-    as lasting.
+    A source, a target, or a state that is not an equilibrium adds a feedforward term, which takes the
+    present data as constant.
 
     Parameters
     ----------
@@ -50,17 +49,13 @@ def lqr(
     callable
         A law ``(y, t) -> u``. It has no time step of its own, so ``simulate`` needs ``dt``.
     """
-    plant, states = plant_of(model, "state", states_at(model, "state", state, parameters), 1.0)
-    box = plant.problem.controls
-    u = idle_control(box) if control is None else arguments.finite_array("control", control).ravel()
-    if len(states) != 1 or u.size != len(box):
-        raise InputError(f"lqr takes one state, and a control with {len(box)} entries.")
-    at, scales = Points(states, u[None], np.zeros(1)), plant.scales
+    plant, at = operating_point("lqr", model, "state", state, control, parameters)
+    scales = plant.scales
     with plant.guard():
         if plant.size > _DENSE_UP_TO or plant.system.has_constraints or plant.problem.parameters:
             with np.errstate(all="ignore"):
                 gains = KleinmanIteration(plant.system, at, scales).gains()
-            return _Law(Regulator(plant.system, at, gains), plant, states[0])
+            return _Law(Regulator(plant.system, at, gains), plant, at.y[0])
         for _ in range(_RESCALINGS):
             before = scales
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):  # the regulator names that fault
@@ -68,26 +63,30 @@ def lqr(
             if scales is before:
                 break
             if isinstance(plant.system, ArraySystem):
-                plant.system.start_at(states[0], scales)
-        return _Law(Regulator(plant.system, at, dense_gains(plant.system, at, scales)), plant, states[0])
+                plant.system.start_at(at.y[0], scales)
+        return _Law(Regulator(plant.system, at, dense_gains(plant.system, at, scales)), plant, at.y[0])
 
 
 def _observed_scales(system: System, at: Points, scales: Scales) -> Scales:
     """Scales for the entries that the cost sees only through the dynamics, such as a velocity.
 
-    A state of rest says nothing of their units. So each gets the size at which it causes as much cost as the
+    An equilibrium says nothing of their units. So each gets the size at which it causes as much cost as the
     others do, by the observability Gramian. Resolvents at the closed loop's rates stand in for that.
     """
-    d, sizes = system.size, scales.around(at.y, at.u)
+    d = system.size
+    sizes = scales.around(at.y, at.u)
     slopes, hessian = linearisation(system, at, sizes)
-    slopes, hessian = slopes * sizes / sizes[:d, None], hessian * np.outer(sizes, sizes)
-    a, b, q, r = slopes[:, :d], slopes[:, d:], hessian[:d, :d], hessian[d:, d:]
+    slopes = slopes * sizes / sizes[:d, None]
+    hessian = hessian * np.outer(sizes, sizes)
+    a, b = slopes[:, :d], slopes[:, d:]
+    q, r = hessian[:d, :d], hessian[d:, d:]
     seen = np.diag(q) != 0
     for field in scales.fields or ():
         seen[field] = seen[field].any()
     if seen.all() or not seen.any():
         return scales
-    rates = np.abs(np.linalg.eigvals(np.block([[a, -b @ np.linalg.solve(r, b.T)], [-q, -a.T]])))
+    hamiltonian = np.block([[a, -b @ np.linalg.solve(r, b.T)], [-q, -a.T]])
+    rates = np.abs(np.linalg.eigvals(hamiltonian))
     if not rates.any():
         return scales
     caused = np.zeros(d)
@@ -101,8 +100,11 @@ def _observed_scales(system: System, at: Points, scales: Scales) -> Scales:
 
 
 class _Law:
+    """A regulator as users call it. It appends the scaled parameters at which it was made."""
+
     def __init__(self, regulator: Regulator, plant: Plant, state: Array) -> None:
-        self._regulator, self._needs_time = regulator, plant.problem.time_dependent
+        self._regulator = regulator
+        self._needs_time = plant.problem.time_dependent
         self._size = plant.size - len(plant.problem.parameters)
         self._scaled = state[self._size :]
 

@@ -14,21 +14,29 @@ from dolfhjb.evaluation.linearization import StateSpace
 LARGEST_FACTOR = 1e3
 #: Delays are tried up to so many steps.
 LONGEST_DELAY = 300
+# A margin is bracketed by values that grow by this ratio, and the bracket is then halved so many times.
 _SCAN_RATIO = 1.25
-_FIRST_DELAY = 0.05  # of a step
 _HALVINGS = 12
+_FIRST_DELAY = 0.05  # of a step
 _NEUTRAL = 1e-6  # a mode that grows by less in a step is one that the law leaves alone
 
 
 class SampledLoop:
     """A plant in continuous time, its sensors, and a law in discrete time whose control is held for ``dt``.
 
+    The loop is stable if the matrix of one step has no eigenvalue outside the unit circle.
+
     Parameters
     ----------
+    plant : StateSpace
+        From the controls to the true values of the readings.
+    sensors : SensorDynamics
+        Their lags and delays.
     law : StateSpace
         From the readings to the controls that are sent, with the next state in place of x'.
     delays : array of shape (m,)
         Those of the actuators.
+    dt : float
     """
 
     def __init__(
@@ -57,22 +65,30 @@ class SampledLoop:
         return _last_stable(lambda delay: self.is_stable(delay=delay), delays, math.inf)
 
     def is_stable(self, factor: float = 1.0, delay: float = 0.0) -> bool:
+        """Whether the loop is stable with this factor on all controls, and this further delay."""
         return bool(np.abs(np.linalg.eigvals(self._transition(factor, delay))).max() < 1 + _NEUTRAL)
 
     def _transition(self, factor: float, delay: float) -> Array:
-        """Of a step. The loop's state is the plant's, the sensors', the law's, and the controls sent last."""
-        plant, sensors, law = self._plant, self._sensors, self._law
+        """The matrix of one step, for the states of the plant, the sensors and the law, and past controls.
+
+        A delay that is no whole number of steps splits the step: an earlier control acts until the later one
+        arrives.
+        """
+        plant = self._plant
+        sensors = self._sensors
+        law = self._law
         m = len(self._delays)
-        whole, fractions = np.divmod((self._delays + delay) / self._dt, 1.0)
-        whole = whole.astype(int)
-        sizes = [len(plant.A), sensors.size, len(law.A), m * (whole.max() + 1)]
+        delay_steps, fractions = np.divmod((self._delays + delay) / self._dt, 1.0)
+        delay_steps = delay_steps.astype(int)
+        arriving = m * delay_steps + np.arange(m)
+        sizes = [len(plant.A), sensors.size, len(law.A), m * (delay_steps.max() + 1)]
         # Each signal is a matrix that takes the loop's state to it.
         state, lagged, kept, sent = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-        earlier = factor * sent[m * whole + np.arange(m)]
+        earlier = factor * sent[arriving]
         values = plant.C @ state + plant.D @ earlier
         readings = sensors.outflow.T @ lagged + sensors.direct[:, None] * values
         sent = np.vstack([law.C @ kept + law.D @ readings, sent])
-        later = factor * sent[m * whole + np.arange(m)]
+        later = factor * sent[arriving]
 
         flow, of_step = self._held(self._dt)
         of_later = np.column_stack(
@@ -88,7 +104,7 @@ class SampledLoop:
         )
 
     def _held(self, duration: float) -> list[Array]:
-        """What the plant's state and a held control have become after this time."""
+        """The two matrices that take the plant's state and a held control to the state after this time."""
         a, b = self._plant[:2]
         generator = np.pad(np.hstack([a, b]), ((0, b.shape[1]), (0, 0)))
         return np.hsplit(scipy.linalg.expm(duration * generator)[: len(a)], [len(a)])
@@ -99,8 +115,11 @@ def _last_stable(is_stable: Callable[[float], bool], values: Array, beyond: floa
     first = next((i for i, value in enumerate(values) if not is_stable(value)), None)
     if first is None:
         return beyond
-    stable, unstable = values[max(first - 1, 0)], values[first]
-    for _ in range(_HALVINGS if first else 0):
+    if first == 0:
+        return float(values[0])
+    stable = values[first - 1]
+    unstable = values[first]
+    for _ in range(_HALVINGS):
         middle = (stable + unstable) / 2
         if is_stable(middle):
             stable = middle

@@ -19,6 +19,8 @@ from dolfhjb.trajectory import Trajectory
 
 _TOLERANCE = 1e-7
 _MAX_ITERATIONS = 1000
+# The search keeps about so many runs from each start at once, which sets the size of a batch.
+_RUNS_KEPT = 3
 
 
 def open_loop_optimum(
@@ -72,19 +74,27 @@ def open_loop_optimum(
         raise InputError(
             f"y0 must be one state, but {len(request.starts)} were given. assess() takes several."
         )
-    lookahead = None if lookahead is None else arguments.non_negative("lookahead", lookahead)
+    if lookahead is not None:
+        lookahead = arguments.non_negative("lookahead", lookahead)
     tolerance = arguments.positive("tolerance", tolerance)
     max_iterations = arguments.count("max_iterations", max_iterations)
     if guess is not None:
-        guess, count = arguments.finite_array("guess", guess), len(request.plant.problem.controls)
-        guess = np.full(count, guess) if guess.ndim == 0 else guess
-        if not guess.size or guess.ndim > 2 or (guess.shape[-1] != count and (guess.ndim == 2 or count > 1)):
-            raise InputError(
-                f"guess must hold {count} controls, or a row of them for each step, but has shape "
-                f"{guess.shape}."
-            )
-        guess = guess.reshape(-1, count)
+        guess = _checked_guess(guess, len(request.plant.problem.controls))
     return optimal_runs(request, lookahead, guess, tolerance, max_iterations)[0]
+
+
+def _checked_guess(given: Any, count: int) -> Array:
+    """The guess as rows of ``count`` controls. For a single control, a flat list holds one for each step."""
+    guess = arguments.finite_array("guess", given)
+    if guess.ndim == 0:
+        guess = np.full(count, guess)
+    is_flat_list = guess.ndim == 1 and count == 1
+    has_rows = guess.ndim <= 2 and guess.shape[-1] == count
+    if not guess.size or not (is_flat_list or has_rows):
+        raise InputError(
+            f"guess must hold {count} controls, or a row of them for each step, but has shape {guess.shape}."
+        )
+    return guess.reshape(-1, count)
 
 
 def optimal_runs(
@@ -95,21 +105,28 @@ def optimal_runs(
     max_iterations: int = _MAX_ITERATIONS,
     known: list[Trajectory] | None = None,
 ) -> list[Trajectory]:
-    """The optimal run from each of the request's starts. The search also begins at their ``known`` runs."""
-    lookahead = 0.0 if request.horizon.is_finite else lookahead
+    """The optimal run from each of the request's starts. Collective.
+
+    ``known`` holds a run of some law from each start, where the search also begins. The other arguments are
+    those of ``open_loop_optimum``. It warns if a search stops short, or if a limit cannot be met.
+    """
+    if request.horizon.is_finite:
+        lookahead = 0.0
     step_count(request.horizon.duration + (lookahead or 0.0), request.dt, "horizon + lookahead")
     with threadpool_limits(1), np.errstate(all="ignore"):
         search = OptimumSearch(request, lookahead, guess, tolerance, max_iterations)
 
         def optimise(rows: range) -> list[tuple[Trajectory, str]]:
-            found = search.best(search.starts[rows], known and [known[i] for i in rows])
+            known_here = [known[i] for i in rows] if known else None
+            found = search.best(search.starts[rows], known_here)
             return [
                 (search.trajectory(row, one.run), one.failure_reason)
                 for row, one in zip(rows, found, strict=True)
             ]
 
-        results = search.model.split(len(request.starts), 3 * search.steps, optimise)
-    if reason := max(reason for _, reason in results):
+        results = search.model.split(len(request.starts), _RUNS_KEPT * search.steps, optimise)
+    reason = max(reason for _, reason in results)  # empty only if all are
+    if reason:
         message = f"The open-loop optimum may be too high. Its search stopped short, as {reason}."
         warn_once(request.comm, message, ConvergenceWarning)
     broken = {

@@ -31,14 +31,25 @@ from dolfhjb.verification.descent import descend
 from dolfhjb.verification.guide import LocalValue, guide_law, total_cost, tracking, value_after
 from dolfhjb.verification.search import Ending, Goal
 
-# Shares of the cost: the tolerance of the reduced model, and the one to which the starts are compared.
-_SOLVER_TOLERANCE, _COMPARISON = 2e-4, 1e-3
+# Shares of the cost: the tolerance of the reduced model, and the one to which the guesses are compared.
+_SOLVER_TOLERANCE = 2e-4
+_COMPARISON = 1e-3
+# A baseline is stopped at this multiple of the optimum's cost. It has lost, and may be slow to blow up.
+_CEILING = 3
+# The share of the reduced model's lookahead that is run. The guide's value stands for the rest.
+_LOOKAHEAD_SHARE = 0.25
+_MOST_LOOKAHEAD = 4  # horizons, where the optimal paths never settle
 _LARGE_BASIS = 64  # from so many vectors on, a fine search on a nonlinear model takes many minutes
 _DESCENT_ITERATIONS = 15  # after so many, the guide is too poor to be better than L-BFGS-B
 
 
 class OptimumSearch:
-    """Collective to make. ``best`` communicates only if the model does.
+    """A multistart search for the open-loop optimum. Collective to make.
+
+    It descends from the run of the *guide*, which is the feedback law of a reduced model. It descends again
+    from any known run or baseline that costs less than the result. Runs are compared by their *total*: the
+    cost, the value after their end, and the penalty for broken limits. ``best`` communicates only if the
+    model does.
 
     Attributes
     ----------
@@ -81,7 +92,7 @@ class OptimumSearch:
         self._baselines = self._simple_laws(self.starts) if guess is None else []
 
     def best(self, starts: Array, known: list[Trajectory] | None = None) -> list[Optimum]:
-        """For each start. ``known`` holds a run of some law from each, which serves as one more guess."""
+        """The best optimum from each start. ``known`` holds a run from each, which is one more guess."""
         if self._guess is not None:
             sent = np.arange(self.steps)[:, None] - self.model.actuation.lags
             u = self._guess[sent.clip(0, len(self._guess) - 1), np.arange(len(self.model.box))]
@@ -91,42 +102,40 @@ class OptimumSearch:
             return self._refined([run])
         found = self._refined(self._guided_runs(starts))
         if known:
-            found = self._bettered(found, self._descended(self._known_runs(starts, known), found))
+            found = self._improved(found, self._descended(self._known_runs(starts, known), found))
         if not (self._is_convex and all(np.isfinite(one.total) for one in found)):
-            # A baseline that has cost several times as much has lost, and may be slow to blow up.
             spent = np.array([self.model.spent(one.run) for one in found])
-            ceilings = (
-                3 * (spent + np.abs([one.total for one in found])) + self.model.scales.cost * self.model.dt
-            )
-            found = self._bettered(found, self._baseline_runs(starts, ceilings))
+            totals = np.abs([one.total for one in found])
+            ceilings = _CEILING * (spent + totals) + self.model.scales.cost * self.model.dt
+            found = self._improved(found, self._baseline_runs(starts, ceilings))
         if not all(np.isfinite(one.total) for one in found):
             raise blow_up("under the best controls found", self.steps * self.model.dt)
         return found
 
     def trajectory(self, row: int, run: Run) -> Trajectory:
-        """Of a run from this row of the starts, from t = 0. It communicates only if the model does."""
+        """The trajectory from t = 0 of a run from this start. It communicates only if the model does."""
         if not self._lead_ins:
             return trajectory_of(self.model, run)
         return trajectory_of(self.model, self._lead_ins[row].followed_by(run))
 
-    def _descended(self, runs: list[Run], rivals: list[Optimum]) -> list[Run]:
-        """The runs, after a rough descent wherever that might take them below their rivals."""
+    def _descended(self, runs: list[Run], optima: list[Optimum]) -> list[Run]:
+        """The runs, after a rough descent wherever that might take them below the optima found so far."""
         # A convex problem has one minimum, and on a large model only a cheaper run is worth a search.
         if self._guide is None or self._is_convex or self._budget.is_thrifty:
             return runs
         goals = {}
-        for i, (run, rival) in enumerate(zip(runs, rivals, strict=True)):
-            resolution = _COMPARISON * abs(rival.total)
-            if rival.total + resolution < self._total(run) < np.inf:
-                goals[i] = Goal(self._end(run), resolution, to_beat=rival.total)
+        for i, (run, optimum) in enumerate(zip(runs, optima, strict=True)):
+            resolution = _COMPARISON * abs(optimum.total)
+            if optimum.total + resolution < self._total(run) < np.inf:
+                goals[i] = Goal(self._end(run), resolution, to_beat=optimum.total)
         found = descend(
             self.model, self._guide, [runs[i] for i in goals], [*goals.values()], _DESCENT_ITERATIONS
         )
         better = {i: descent.run for i, descent in zip(goals, found, strict=True)}
         return [better.get(i, run) for i, run in enumerate(runs)]
 
-    def _bettered(self, found: list[Optimum], runs: list[Run]) -> list[Optimum]:
-        """The optima, but where one of the runs costs less, the optimum near that."""
+    def _improved(self, found: list[Optimum], runs: list[Run]) -> list[Optimum]:
+        """Replace each optimum that costs more than its run by the local optimum near that run."""
         totals = np.array([self._total(run) for run in runs])
         winners = np.flatnonzero(totals + NEGLIGIBLE * np.abs(totals) < [one.total for one in found]).tolist()
         better = dict(zip(winners, self._refined([runs[i] for i in winners]), strict=True))
@@ -145,12 +154,11 @@ class OptimumSearch:
             sizes = [abs(total_cost(self.model, runs[i], end)) for i, end in zip(rows, ends, strict=True)]
             goals = [Goal(end, tolerance * max(size, floor)) for end, size in zip(ends, sizes, strict=True)]
             most = min(self._max_iterations, _DESCENT_ITERATIONS) if may_polish else self._max_iterations
-            for i, descent in zip(
-                rows, descend(self.model, self._guide, [runs[i] for i in rows], goals, most), strict=True
-            ):
-                reason = (
-                    out_of_iterations(most) if descent.ending is Ending.ITERATIONS else descent.ending.value
-                )
+            descents = descend(self.model, self._guide, [runs[i] for i in rows], goals, most)
+            for i, descent in zip(rows, descents, strict=True):
+                reason = descent.ending.value
+                if descent.ending is Ending.ITERATIONS:
+                    reason = out_of_iterations(most)
                 found[i] = Optimum(descent.run, self._total(descent.run), reason)
         for i in rows:
             if found[i].failure_reason and may_polish:
@@ -158,7 +166,7 @@ class OptimumSearch:
         return found
 
     def _polished(self, known: Optimum) -> Optimum:
-        """By L-BFGS-B, unless rounding alone spoils a replay, as it does over a long unstable run."""
+        """Go on by L-BFGS-B, unless rounding alone spoils a replay, as it does over a long unstable run."""
         start = self.model.partition.whole(known.run.y[0])
         with suppress(BlowUpError):
             end = self._end(known.run)
@@ -178,7 +186,7 @@ class OptimumSearch:
         return value_after(self.model, self._guide if self._ends_in_value else None, run)
 
     def _total(self, run: Run) -> float:
-        """With the penalty for breaking the limits, so that a run which does is never the cheaper."""
+        """The cost with what follows the run, and with a penalty so that breaking a limit never pays."""
         if len(run.u) < self.steps:
             return np.inf
         return total_cost(self.model, run, self._end(run)) + self._penalty.of_run(self.model, run)
@@ -220,12 +228,12 @@ class OptimumSearch:
                 model.around.memory.write(states[1:], controls)
             trackings.append(tracking(model, guide, Run(0, model.partition.part(states), controls)))
         z, gains, _ = map(np.array, zip(*trackings, strict=True))
-        split = guide.on_parts(model.partition)
+        split_guide = guide.on_parts(model.partition)
 
         def law(k: int, runs: Array, y: Array, t: Array) -> Array:
             if k >= u.shape[1]:
-                return split.controls(y, t)
-            errors = split.coordinates(y) - z[runs, k]
+                return split_guide.controls(y, t)
+            errors = split_guide.coordinates(y) - z[runs, k]
             return model.box.clip(u[runs, k] + (gains[runs, k] @ errors[:, :, None])[..., 0])
 
         return rollout(model, law, starts, self.steps)
@@ -248,11 +256,10 @@ class OptimumSearch:
         self._is_convex = integrator.is_linear_quadratic and not request.horizon.is_finite
         lookahead = solution.lengths.lookahead * request.dt
         if solution.lengths.settled:
-            # The guide's value stands for most of it.
-            return lookahead / 4
+            return _LOOKAHEAD_SHARE * lookahead
         # Paths that never settle are long, and neither their length nor their value can be trusted.
         self._ends_in_value = False
-        return min(lookahead, 4 * request.horizon.duration)
+        return min(lookahead, _MOST_LOOKAHEAD * request.horizon.duration)
 
     def _simple_laws(self, starts: Array) -> list[StateFeedback]:
         """Constant controls, and clipped LQR about the cheapest of zero and the starts."""
@@ -265,4 +272,7 @@ class OptimumSearch:
         with plant.guard():
             costs = plant.system.cost(states, constants["no control"](states, t), t)
         regulator = regulator_baseline(plant, states[np.nan_to_num(costs, nan=np.inf).argmin()])
-        return [*constants.values(), *([self.model.of_whole_states(regulator)] if regulator else [])]
+        laws = list(constants.values())
+        if regulator:
+            laws.append(self.model.of_whole_states(regulator))
+        return laws

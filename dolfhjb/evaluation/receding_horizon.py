@@ -15,6 +15,10 @@ from dolfhjb.hjb.controller import Controller
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import blow_up
 
+# The search of each call starts from the controller's own run, so a few iterations reach this tolerance.
+_TOLERANCE = 1e-8
+_MAX_ITERATIONS = 50
+
 
 def receding_horizon(controller: Controller, *, steps: int = 10) -> Callable[[Any, float], Array]:
     """Model predictive control of the full model, with ``controller.value`` as its terminal cost.
@@ -46,7 +50,8 @@ def receding_horizon(controller: Controller, *, steps: int = 10) -> Callable[[An
 
 class _RecedingHorizon:
     def __init__(self, controller: Controller, steps: int) -> None:
-        self._controller, self._steps = controller, steps
+        self._controller = controller
+        self._steps = steps
         self._plant = controller._request.with_model("receding_horizon").plant
         if self._plant.limits or controller._foresees:
             raise InputError(
@@ -54,7 +59,8 @@ class _RecedingHorizon:
                 "Use the controller itself, which predicts with them."
             )
         self._parameters = controller._parameters
-        self.dt, self.horizon = controller.dt, controller.horizon
+        self.dt = controller.dt
+        self.horizon = controller.horizon
 
     def __call__(self, y: Any, t: Any = None, **parameters: Any) -> Array:
         states, times = self._controller._checked(y, t, parameters)
@@ -68,4 +74,5 @@ class _RecedingHorizon:
         if not guess.is_finite:
             raise blow_up("within the receding horizon", t + len(guess.u) * self.dt)
         end = self._controller._local_value(model.last_state(guess), t + self._steps * self.dt)
-        return minimise(model, state, guess.u, end, tolerance=1e-8, max_iterations=50).run.u[0]
+        optimum = minimise(model, state, guess.u, end, tolerance=_TOLERANCE, max_iterations=_MAX_ITERATIONS)
+        return optimum.run.u[0]

@@ -32,11 +32,15 @@ _OWN = "the model"
 # A loop is fragile if this factor on its controls, or a delay of one more step, makes it unstable.
 _SAFE_FACTOR = 1.5
 # A control oscillates if it swings so many times as widely as on the model, plus this share of its size.
-_WIDER, _SWING = 2.0, 0.01
+_WIDER = 2.0
+_SWING = 0.01
+_ON_BOUND = 1e-4  # a control this near to a bound, relative to its scale, lies on it
 # A swing is dying out if it falls below this share from one quarter of the run to the next.
 _DYING = 0.7
 # A loop runs away if its running cost grows by this factor in each of the last four eighths of the run.
 _GROWING = 1.1
+_TIMES_FIRST = 2  # it must also end at this multiple of its peak in the first eighth
+_END_PARTS = 10  # the end of a run is its mean over the last of so many parts, which averages out the noise
 
 
 def review(
@@ -50,8 +54,8 @@ def review(
 ) -> Review:
     """Find a law's stability margins, and run it on plants that differ from its model. Collective.
 
-    The margins are those of the sampled loop on the law's own model, linearised where it comes to rest from
-    the first start that it holds. They are valid for small departures from there.
+    The margins are those of the sampled loop on the law's own model, linearised at the equilibrium that it
+    reaches from the first start that it holds. They are valid for small departures from there.
 
     Parameters
     ----------
@@ -96,7 +100,9 @@ def review(
     results = {
         str(name): runs.on(str(name), one) for name, one in {_OWN: request.plant.model, **plants}.items()
     }
-    reports = {"controller": controller.report} | ({} if law is controller else {"estimator": law.report})
+    reports = {"controller": controller.report}
+    if law is not controller:
+        reports["estimator"] = law.report
     concerns = [
         f"The {name} has not passed its verdict." for name, report in reports.items() if not report.passed
     ]
@@ -106,21 +112,29 @@ def review(
         last = schedule.of_model(horizon)
         start = own.appended(runs.held_starts[0][None], last)[0]
         gains, delay, notes = _margins(request, law, start, last)
-        if gains[0] > 1 / _SAFE_FACTOR:
-            concerns.append(
-                "Slightly weaker actuators make the equilibrium unstable. Use quicker sensors and actuators, "
-                "or put a lower cost on the controls."
-            )
-        if gains[1] < _SAFE_FACTOR:
-            concerns.append("The gain margin is small. Put a higher cost on the controls.")
-        if delay < request.dt:
-            concerns.append(
-                "One more sample of delay makes the equilibrium unstable. Give all delays to Sensors and "
-                "Actuators, or put a higher cost on the controls or their moves."
-            )
+        concerns += _margin_concerns(gains, delay, request.dt)
     elif request.horizon.is_stationary:
         notes = ["The law holds none of the starts on its own model, so it has no margins."]
     return Review(gains, delay, results, concerns + runs.concerns, notes, reports, lasting(request.comm))
+
+
+def _margin_concerns(gains: tuple[float, float], delay: float, dt: float) -> list[str]:
+    """A sentence with advice for each margin that is too small."""
+    lowest, highest = gains
+    concerns = []
+    if lowest > 1 / _SAFE_FACTOR:
+        concerns.append(
+            "Slightly weaker actuators make the equilibrium unstable. Use quicker sensors and actuators, "
+            "or put a lower cost on the controls."
+        )
+    if highest < _SAFE_FACTOR:
+        concerns.append("The gain margin is small. Put a higher cost on the controls.")
+    if delay < dt:
+        concerns.append(
+            "One more sample of delay makes the equilibrium unstable. Give all delays to Sensors and "
+            "Actuators, or put a higher cost on the controls or their moves."
+        )
+    return concerns
 
 
 def _margins(
@@ -131,7 +145,7 @@ def _margins(
         loop, u = linear_loop(request, law, start, parameters)
         gains, delay = on_root(request.comm, lambda: (loop.gain_margin(), loop.delay_margin()))
     box = request.problem.controls
-    near = _SWING**2 * request.plant.scales.control
+    near = _ON_BOUND * request.plant.scales.control
     is_bound = ((u <= box.lower + near) | (u >= box.upper - near)) & (box.lower < box.upper)
     notes = [
         f"Control {a} rests on a bound there, so the margins say little of it."
@@ -141,7 +155,9 @@ def _margins(
 
 
 class _PlantRuns:
-    """The first plant is the law's own model, with which the others are compared. Collective.
+    """Runs a law on each plant in turn, and gathers the concerns. Collective.
+
+    The first plant must be the law's own model, with which the others are compared.
 
     ``usual_cost`` is the size of the costs from the starts that the law was solved for.
     """
@@ -149,7 +165,7 @@ class _PlantRuns:
     def __init__(
         self,
         request: SolveRequest,
-        law: Any,
+        law: Controller | OutputFeedback,
         starts: Array,
         horizon: float,
         parameters: Any,
@@ -171,6 +187,7 @@ class _PlantRuns:
         self.concerns: list[str] = []
 
     def on(self, name: str, given: ControlledModel | Sensors) -> PlantResult:
+        """Run the law from every start on one plant, which is a model or the model of some sensors."""
         sensors = given if isinstance(given, Sensors) else None
         model = given.model if isinstance(given, Sensors) else given
         if len(problem_of(model).controls) != len(self._request.problem.controls):
@@ -187,7 +204,8 @@ class _PlantRuns:
                 found.append("the closed loop blows up.")
                 continue
             runs.append(run)
-            earlier, swings = (_swings(run, quarter) for quarter in (2, 3))
+            earlier = _swings(run, quarter=2)
+            swings = _swings(run, quarter=3)
             if _runs_away(run):
                 runs_away = True
             elif is_own:
@@ -200,23 +218,27 @@ class _PlantRuns:
             allowed = _WIDER * own_swings + _SWING * self._request.plant.scales.control
             oscillates |= bool(((swings > allowed) & (swings > _DYING * earlier)).any())
         cost = float(np.mean([run.cost for run in runs])) if len(runs) == len(self._starts) else math.inf
-        own_cost = self._own_cost = cost if self._own_cost is None else self._own_cost
+        if self._own_cost is None:
+            self._own_cost = cost
+        own_cost = self._own_cost
         if runs_away:
             found.append("the loop runs away: its running cost keeps growing to the end.")
         elif math.isfinite(cost) and cost - own_cost > max(abs(own_cost), self._usual_cost):
             found.append(f"the cost is {cost:.3g}, against {own_cost:.3g} on the model.")
         if oscillates:
             found.append("the controls keep oscillating.")
-        self.concerns += [f"On {name}, {finding}" for finding in dict.fromkeys(found)]
-        limits = {
-            key: max(float(run.limits[key].max()) for run in runs) for key in (runs[0].limits if runs else ())
-        }
+        self.concerns += [f"On {name}, {concern}" for concern in dict.fromkeys(found)]
+        limit_names = runs[0].limits if runs else ()
+        limits = {key: max(float(run.limits[key].max()) for run in runs) for key in limit_names}
         return PlantResult(cost, float(max(offsets)), limits, oscillates, runs_away, runs)
 
     def _run(
-        self, model: Any, sensors: Sensors | None, start: Array, found: list[str]
+        self, model: ControlledModel, sensors: Sensors | None, start: Array, found: list[str]
     ) -> tuple[Trajectory, Array]:
-        """The run, and its readings or else the law's state at its end. It adds to what was ``found``."""
+        """The run, and its final readings or else its final state on the law's mesh.
+
+        It appends any concerns to ``found``.
+        """
         own = self._request.plant.model
         to_own = _conversion(model, own)
         law = self._muted_law(to_own)
@@ -228,15 +250,14 @@ class _PlantRuns:
         is_final = is_finite(self._law, self._horizon, None)
         terminal = TerminalCost(plant, state, self._horizon) if is_final else None
         full = FullModel(plant, TimeGrid(dt, stop=self._horizon), terminal)
-        run = closed_loop(
-            full, law, state[0], Conditions.checked(plant, law, schedule, 0.0, self._seed, sensors)
-        )
+        conditions = Conditions.checked(plant, law, schedule, 0.0, self._seed, sensors)
+        run = closed_loop(full, law, state[0], conditions)
 
         tolerances = tolerances_of(plant)
         found += [
             f"the limit {key} is broken." for key in run.limits if run.limits[key].max() > tolerances[key]
         ]
-        late = slice(-max(1, len(run.u) // 10), None)
+        late = slice(-max(1, len(run.u) // _END_PARTS), None)
         if run.readings is None:
             end = run.y[late].mean(axis=0)
             return run, to_own(end) if to_own else end
@@ -268,18 +289,22 @@ def _runs_away(run: Trajectory) -> bool:
         return False
     eighths = np.array_split(run._step_costs - run._step_costs.min(), 8)
     means = np.array([part.mean() for part in eighths])
-    return bool((means[4:] > _GROWING * means[3:-1]).all() and means[-1] > 2 * eighths[0].max())
+    keeps_growing = (means[4:] > _GROWING * means[3:-1]).all()
+    return bool(keeps_growing and means[-1] > _TIMES_FIRST * eighths[0].max())
 
 
 def _swings(run: Trajectory, quarter: int) -> Array:
     """The standard deviation of each control about its trend, in this quarter of the run."""
     part = np.array_split(run.u, 4)[quarter]
-    trend = np.vander(np.linspace(-1, 1, len(part)), 2)
-    return (part - trend @ np.linalg.pinv(trend) @ part).std(axis=0) if len(part) else np.zeros(part.shape[1])
+    if not len(part):
+        return np.zeros(part.shape[1])
+    lines = np.vander(np.linspace(-1, 1, len(part)), 2)
+    trend = lines @ np.linalg.pinv(lines) @ part
+    return (part - trend).std(axis=0)
 
 
 def _conversion(source: Any, target: Any) -> Callable[[Array], Array] | None:
-    """From states of one model to those of another, if they lie on different meshes. Collective."""
+    """A function from states of one model to those of another, or None if they need none. Collective."""
     if source._system is None or target._system is None:
         return None
     if source.points.shape == target.points.shape and np.allclose(source.points, target.points, atol=0):

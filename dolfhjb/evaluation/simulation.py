@@ -16,6 +16,8 @@ from dolfhjb.models.sensors import Sensors
 from dolfhjb.models.terminal import TerminalCost
 from dolfhjb.trajectory import Trajectory
 
+_SAME_STEP = 1e-6  # two values of dt that differ by less than this share are the same
+
 
 def simulate(
     model: ControlledModel,
@@ -67,7 +69,8 @@ def simulate(
     Trajectory
     """
     schedule = Schedule(parameters, problem_of(model).parameters, controller)
-    dt, substeps = setting_of(controller, "dt", dt), arguments.count("substeps", substeps)
+    dt = setting_of(controller, "dt", dt)
+    substeps = arguments.count("substeps", substeps)
     horizon = arguments.positive("horizon", horizon)
     step_count(horizon, dt)
     step_count(horizon, dt / substeps, f"With substeps = {substeps}, horizon")
@@ -88,12 +91,14 @@ def setting_of(controller: Any, name: str, given: Any) -> float:
     if given is None and not hasattr(controller, name):
         raise InputError(f"This controller has no {name} of its own. Pass {name}=...")
     value = arguments.positive(name, getattr(controller, name) if given is None else given)
-    if name == "dt" and isinstance(controller, OutputFeedback) and abs(value / controller.dt - 1) > 1e-6:
+    if name != "dt":
+        return value
+    if isinstance(controller, OutputFeedback) and abs(value / controller.dt - 1) > _SAME_STEP:
         raise InputError(
             f"This law's estimator is made for dt = {controller.dt:g}. For finer steps, pass substeps."
         )
     foresees = isinstance(controller, Controller) and controller._foresees
-    if name == "dt" and foresees and abs(value / controller.dt - 1) > 1e-6:
+    if foresees and abs(value / controller.dt - 1) > _SAME_STEP:
         raise InputError(
             f"This law counts its rate, its delay and its preview in steps of dt = {controller.dt:g}. For "
             "finer steps, pass substeps."
@@ -102,6 +107,7 @@ def setting_of(controller: Any, name: str, given: Any) -> float:
 
 
 def is_finite(controller: Any, horizon: float, given: Any) -> bool:
+    """Whether a run pays the terminal cost: as ``given``, or else if it reaches the law's final time."""
     if given is not None:
         return arguments.flag("finite", given)
     is_ours = isinstance(controller, Controller | OutputFeedback)

@@ -1,21 +1,16 @@
-"""A model's states of rest, for users."""
+"""A model's equilibria, for users."""
 
 from typing import Any
 
-import numpy as np
-
-from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
-from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.newton import state_of_rest
-from dolfhjb.dynamics.system import Points
 from dolfhjb.errors import InputError
+from dolfhjb.evaluation.linearization import operating_point
 from dolfhjb.models.base import ControlledModel
-from dolfhjb.models.plant import plant_of, states_at
 
 
 def steady_state(model: ControlledModel, guess: Any, *, control: Any = None, parameters: Any = None) -> Array:
-    """A state at which the model rests, whether that is stable or not. Collective.
+    """An equilibrium of the model, whether it is stable or not. Collective.
 
     It solves f(y, u, 0) = 0 by a damped Newton's method, and if that fails, by pseudo-transient continuation.
 
@@ -33,13 +28,9 @@ def steady_state(model: ControlledModel, guess: Any, *, control: Any = None, par
     -------
     array of shape (d,)
     """
-    plant, y = plant_of(model, "guess", states_at(model, "guess", guess, parameters), 1.0)
-    box = plant.problem.controls
-    u = idle_control(box) if control is None else arguments.finite_array("control", control).ravel()
-    if len(y) != 1 or u.size != len(box):
-        raise InputError(f"steady_state takes one guess, and a control with {len(box)} entries.")
+    plant, at = operating_point("steady_state", model, "guess", guess, control, parameters)
     with plant.guard():
-        found = state_of_rest(plant.system, plant.scales, Points(y, u[None], np.zeros(1)))
+        found = state_of_rest(plant.system, plant.scales, at)
     if found is None:
         raise InputError(
             "There is no state of rest to be found from this guess. Give a nearer one, such as the mean "

@@ -49,7 +49,7 @@ def shared(trajectory: Trajectory, plant: Plant) -> Trajectory:
 
 
 def tolerances_of(plant: Plant) -> dict[str, float]:
-    """That of each limit, in its own unit."""
+    """The tolerance of each limit, in the limit's own unit."""
     if plant.limits is None:
         return {}
     rows = plant.limits.rows
@@ -64,6 +64,7 @@ def overshoots_of(plant: Plant, trajectory: Trajectory) -> dict[str, float]:
 
 
 def _limit_records(model: FullModel, excesses: Array) -> tuple[dict[str, Array], dict[str, list[LimitSide]]]:
+    """For each limit, its largest excess in each step, and its sides for figures."""
     limits: dict[str, Array] = {}
     sides: dict[str, list[LimitSide]] = {}
     if model.plant.limits is None:
@@ -71,9 +72,10 @@ def _limit_records(model: FullModel, excesses: Array) -> tuple[dict[str, Array],
     checks = model.all_checks
     excesses = model.of_checks.whole(excesses) * checks.unit
     for number, name in enumerate(model.plant.limits.names):
-        limits[name] = excesses[:, checks.limit == number].max(axis=1)
-        signs = np.unique(checks.sign[checks.limit == number])
-        groups = {sign: (checks.limit == number) & (checks.sign == sign) for sign in signs.tolist()}
+        is_own = checks.limit == number
+        limits[name] = excesses[:, is_own].max(axis=1)
+        signs = np.unique(checks.sign[is_own])
+        groups = {sign: is_own & (checks.sign == sign) for sign in signs.tolist()}
         if not any(np.ptp(checks.bound[own]) for own in groups.values()):
             bounds = {sign: float(checks.bound[own][0]) for sign, own in groups.items()}
             sides[name] = [
