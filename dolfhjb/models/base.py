@@ -1,7 +1,5 @@
 """The class that users subclass to describe a control problem."""
 
-from typing import Any
-
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import Comm, world
@@ -10,6 +8,7 @@ from dolfhjb.dynamics.parameters import Parameters
 from dolfhjb.dynamics.system import ControlSetting, System
 from dolfhjb.errors import InputError
 from dolfhjb.models.changes.description import Description
+from dolfhjb.systems.quantities.base import ModelQuantity
 
 # What a subclass may write, with its arguments.
 USER_METHODS = {
@@ -58,7 +57,7 @@ class ControlledModel:
         """
         return None
 
-    def _form_quantities(self) -> dict[str, Any]:
+    def _form_quantities(self) -> dict[str, ModelQuantity]:
         """The quantities of those limits that are written in UFL, by their names. Collective."""
         return {}
 
@@ -91,7 +90,7 @@ class ControlledModel:
 
 
 def problem_of(model: ControlledModel) -> ControlSetting:
-    """The model's bounds, discount and dependence on time, checked."""
+    """Check the model's bounds, discount, dependence on time and parameters, and return them together."""
     if not isinstance(model, ControlledModel):
         hint = " Call the class to make one." if isinstance(model, type) else ""
         raise InputError(f"model must be an instance of dolfhjb.ControlledModel, but is {model!r:.80}.{hint}")

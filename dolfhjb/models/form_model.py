@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import ufl
 
 from dolfhjb._support import arguments
@@ -26,10 +27,7 @@ from dolfhjb.fem.several_spaces.embedding import Embedding
 from dolfhjb.models.base import controls_of, overrides, problem_of
 from dolfhjb.models.changes.description import Description, digest, setting_digests
 from dolfhjb.models.changes.of_forms import form_digest
-from dolfhjb.models.checks.form_checks import (
-    check_default_mass,
-    check_mass,
-)
+from dolfhjb.models.checks.form_checks import check_default_mass, check_mass
 from dolfhjb.models.fem_model import FiniteElementModel
 from dolfhjb.models.forms import Forms, names_state, plain_mass
 from dolfhjb.models.limit_forms import form_quantity
@@ -44,9 +42,15 @@ from dolfhjb.systems.fractional_operator import (
     require_zero_on_boundary,
 )
 from dolfhjb.systems.parametric import as_controls
+from dolfhjb.systems.quantities.base import ModelQuantity
 from dolfhjb.systems.semilinear import Terms
 from dolfhjb.systems.state_mass_system import StateMassSystem
 from dolfhjb.systems.time_table import check_period
+
+# Arbitrary values without a pattern, at which no term of a form vanishes by chance.
+_GENERIC_STATES = (0.4, 0.6)
+_GENERIC_CONTROL = 0.37
+_GENERIC_TIME = 0.61
 
 
 class FormModel(FiniteElementModel):
@@ -78,7 +82,9 @@ class FormModel(FiniteElementModel):
 
     def __init__(self, V: Any, bcs: Any = (), *, spectral: bool = False, entity_maps: Any = None) -> None:
         self._is_spectral = arguments.flag("spectral", spectral)
-        conditions = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+        if bcs is None:
+            bcs = []
+        conditions = list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         axes = [part.axis for part in conditions if isinstance(part, Periodic)]
         conditions = [part for part in conditions if not isinstance(part, Periodic)]
         self.V = space = V
@@ -103,6 +109,7 @@ class FormModel(FiniteElementModel):
         self.comm = space.mesh.comm
         self._conditions = conditions
         self._periodic_axes = axes
+        # The number of the condition that holds each dof, or -1. Where two overlap, the later one wins.
         holders = np.full(local_size(space), -1)
         for number, part in enumerate(conditions):
             holders[part.dof_indices()[0]] = number
@@ -122,7 +129,7 @@ class FormModel(FiniteElementModel):
         vars(self).pop("_reader", None)
         self._ordered_for = self._space_digests()
 
-    def _lift(self) -> Any:
+    def _lift(self) -> Function:
         """A Function that holds the present values of dolfinx's conditions."""
         lift = Function(self._dof_space)
         compat.set_boundary_values(lift, [one for one in self._conditions if not isinstance(one, Dirichlet)])
@@ -134,7 +141,7 @@ class FormModel(FiniteElementModel):
         return {"bcs": digest(self._lift().x.array), "the mesh": digest(self._dof_space.mesh.geometry.x)}
 
     def _describe(self, forms: Forms | None = None) -> Description:
-        """By default the user's methods are called anew. The terminal cost counts once it is in use."""
+        """Without ``forms``, the user's methods are called anew. A terminal cost counts once it is in use."""
         forms = forms or self._new_forms()
         named = {"dynamics": [forms.dynamics], "cost": [forms.cost], "mass": [forms.mass]}
         named["a Dirichlet value"] = forms.boundary_values
@@ -149,7 +156,7 @@ class FormModel(FiniteElementModel):
     def _rebuild(self) -> None:
         """Forget what was built, so that its next use builds it again."""
         names = ["_forms", "_mass_has_gaps", "_system", "_terminal_system", "_quantities", "_volumes"]
-        if vars(self).pop("_has_found_time", False):  # and not been told by the user
+        if vars(self).pop("_has_found_time", False):  # a value that the user has set stays
             names.append("time_dependent")
         for name in names:
             vars(self).pop(name, None)
@@ -199,7 +206,10 @@ class FormModel(FiniteElementModel):
 
     @property
     def _has_algebraic_parts(self) -> bool:
-        """A subclass may ask for states before the attributes that its forms read are set."""
+        """Whether the mass leaves out an unknown.
+
+        A subclass may ask for states before it has set the attributes that its forms read.
+        """
         try:
             return overrides(self, "mass") and not names_state(self.mass) and self._mass_has_gaps
         except Exception:  # a true fault is named when the model is built
@@ -211,6 +221,12 @@ class FormModel(FiniteElementModel):
 
     @cached_property
     def _system(self) -> System:  # type: ignore[override]
+        """Assemble the forms into M y' = f(y, u, t) with its running cost. Collective.
+
+        A constant, symmetric and positive definite mass gives a ``FiniteElementSystem``. That is wrapped in a
+        ``StateMassSystem`` if the mass depends on the state, and in a ``DescriptorSystem`` if the mass is of
+        another kind or a ``Dirichlet`` value moves.
+        """
         forms = self._forms
         if any(self.comm.allgather(self._space_digests() != self._ordered_for)):
             self._order_dofs()
@@ -229,16 +245,16 @@ class FormModel(FiniteElementModel):
             mass_varies = forms.symbols.y in forms.mass.coefficients()
             mass = self._assembled(plain_mass) if mass_varies else order.assemble(forms.mass)
         is_ordinary = check_mass(mass) and not self._moving
-        force = assemble_terms(f"{name}.dynamics", forms.dynamics, order, forms.symbols)
+        dynamics = assemble_terms(f"{name}.dynamics", forms.dynamics, order, forms.symbols)
         if order.components.any() and not overrides(self, "mass"):
-            check_default_mass(name, order, self._couplings(force), force.matrix, mass)
+            check_default_mass(name, order, self._couplings(dynamics), dynamics.matrix, mass)
         cost = assemble_terms(f"{name}.cost", forms.cost, order, forms.symbols)
         boundary = None if is_ordinary else self._boundary()
         inner = FiniteElementSystem(
             problem,
             order,
             mass,
-            force,
+            dynamics,
             cost,
             self._fractional_operator(boundary),
             is_ordinary and not mass_varies,
@@ -250,12 +266,17 @@ class FormModel(FiniteElementModel):
             with inner.guard():
                 system = DescriptorSystem(inner, order.fields, order.components, boundary.entries, boundary)
         if problem.period is not None:
-            y, u = self._generic_point()[:, : system.size], self._generic_point()[:, order.size :]
-            for part, method in (("dynamics", system.force), ("cost", system.cost)):
-                with system.guard():
-                    check_period(f"{name}.{part}", partial(_at_time, method, y, u), problem.period)
+            self._check_period(system, problem.period)
         self._built_from = self._describe(forms)
         return system
+
+    def _check_period(self, system: System, period: float) -> None:
+        point = self._generic_point()
+        y = point[:, : system.size]
+        u = point[:, self._order.size :]
+        for part, method in (("dynamics", system.force), ("cost", system.cost)):
+            with system.guard():
+                check_period(f"{type(self).__name__}.{part}", partial(_at_time, method, y, u), period)
 
     def _with_state_mass(self, inner: FiniteElementSystem) -> StateMassSystem:
         name = f"{type(self).__name__}.mass"
@@ -284,15 +305,16 @@ class FormModel(FiniteElementModel):
     def _terminal_system(self) -> System:
         """The same system, with the terminal cost for its running cost."""
         system: Any = self._system
-        name, form = f"{type(self).__name__}.terminal_cost", self._forms.terminal_cost()
+        name = f"{type(self).__name__}.terminal_cost"
+        form = self._forms.terminal_cost()
         self._built_from.digests["terminal_cost"] = digest([form_digest(form)])
         return system.with_cost(assemble_terms(name, form, self._order, self._forms.symbols))
 
-    def _form_quantities(self) -> dict[str, Any]:
+    def _form_quantities(self) -> dict[str, ModelQuantity]:
         return self._quantities
 
     @cached_property
-    def _quantities(self) -> dict[str, Any]:
+    def _quantities(self) -> dict[str, ModelQuantity]:
         return {name: form_quantity(self, name, form) for name, form in self._forms.limits.items()}
 
     def _uses_time(self) -> bool:
@@ -304,27 +326,30 @@ class FormModel(FiniteElementModel):
         )
 
     def _form_contents(self) -> dict[str, Contents]:
-        symbols, dynamics, cost = self._forms.symbols, self._forms.dynamics, self._forms.cost
+        forms = self._forms
         fractional = self.fractional_order is not None
         return {
-            "dynamics": contents_of(dynamics, symbols, has_operator=fractional),
-            "cost": contents_of(cost, symbols),
+            "dynamics": contents_of(forms.dynamics, forms.symbols, has_operator=fractional),
+            "cost": contents_of(forms.cost, forms.symbols),
         }
 
     def _generic_point(self) -> Array:
         """A state and a control at which no term vanishes by chance."""
-        state = np.random.default_rng(0).uniform(0.4, 0.6, self._order.size)
-        return np.append(state, idle_control(as_controls(problem_of(self)).controls) + 0.37)[None]
+        state = np.random.default_rng(0).uniform(*_GENERIC_STATES, self._order.size)
+        control = idle_control(as_controls(problem_of(self)).controls) + _GENERIC_CONTROL
+        return np.append(state, control)[None]
 
-    def _couplings(self, force: Terms) -> Any:
+    def _couplings(self, terms: Terms) -> scipy.sparse.csr_matrix:
+        """The sizes of the entries of the dynamics' Jacobian by the state, at a generic point."""
         with shared_errors(self.comm):
-            parts = [abs(term.jacobian_matrix(self._generic_point(), np.ones(1))) for term in force.sums]
-        return (abs(force.matrix) + summed(self.comm, sum(parts)))[: self._order.size]
+            parts = [abs(term.jacobian_matrix(self._generic_point(), np.ones(1))) for term in terms.sums]
+        return (abs(terms.matrix) + summed(self.comm, sum(parts)))[: self._order.size]
 
     def _fractional_operator(self, boundary: MovingBoundary | None) -> FractionalOperator | None:
         if self.fractional_order is None:
             return None
-        order, s = self._order, float(self.fractional_order)
+        order = self._order
+        s = float(self.fractional_order)
         diffusivities = arguments.finite_array("fractional_diffusivity", self.fractional_diffusivity).ravel()
         components = int(order.components.max()) + 1
         if len(diffusivities) not in (1, components) or (diffusivities < 0).any():
@@ -341,7 +366,7 @@ class FormModel(FiniteElementModel):
                 order, s, diffusivities, compressed=is_large(order) and not names_state(self.mass)
             )
         operator = IntegralOperator(order, s, diffusivities, compressed=False, moving=boundary.entries)
-        values = boundary(self._generic_point()[:, order.size :], 0.61)[0]
+        values = boundary(self._generic_point()[:, order.size :], _GENERIC_TIME)[0]
         require_zero_on_boundary(values[np.isin(boundary.entries, operator.on_boundary)], values)
         return operator
 

@@ -37,6 +37,7 @@ from dolfhjb.systems.fem_system import FiniteElementSystem, is_large
 from dolfhjb.systems.fractional_operator import IntegralOperator, SpectralOperator
 from dolfhjb.systems.parametric import as_controls
 from dolfhjb.systems.products import multiplier
+from dolfhjb.systems.quantities.base import ModelQuantity
 from dolfhjb.systems.reaction import Reaction
 from dolfhjb.systems.semilinear import Terms
 from dolfhjb.systems.time_table import TimeTable, check_period
@@ -110,7 +111,8 @@ class FractionalDiffusion(FiniteElementModel):
         spectral: bool = False,
         insulated: Any = False,
     ) -> None:
-        self._domain, self.mesh = mesh, getattr(mesh, "mesh", mesh)
+        self._domain = mesh
+        self.mesh = getattr(mesh, "mesh", mesh)
         if not isinstance(self.mesh, Mesh):
             raise InputError(f"mesh must be a dolfinx mesh or the result of read_mesh, but is {mesh!r:.80}.")
         self.comm = self.mesh.comm
@@ -120,9 +122,9 @@ class FractionalDiffusion(FiniteElementModel):
         self.controls = controls
         self.discount = discount
         self.period = period
-        vars(self).update(
-            {name: f for name, f in (("source", source), ("target", target)) if isinstance(f, Parameter)}
-        )
+        for name, given in (("source", source), ("target", target)):
+            if isinstance(given, Parameter):  # parameters are found among a model's attributes
+                vars(self)[name] = given
         self._data = {
             "actuators": actuators,
             "source": source,
@@ -168,6 +170,7 @@ class FractionalDiffusion(FiniteElementModel):
         exterior: Any,
         exterior_actuators: Any,
     ) -> None:
+        """Check the data and assemble the system. The fractional operator is expensive, so it comes last."""
         reaction = self._reaction
         self.s = arguments.fractional_order("s", self.s)
         if isinstance(self.diffusivity, Parameter):
@@ -177,32 +180,34 @@ class FractionalDiffusion(FiniteElementModel):
             )
         self.diffusivity = arguments.non_negative("diffusivity", self.diffusivity)
         self.control_weight = arguments.non_negative("control_weight", self.control_weight)
-        actuators, outer = _as_list(actuators), _as_list(exterior_actuators)
+        actuators = _as_list(actuators)
+        outer = _as_list(exterior_actuators)
         if collar is None and (outer or exterior is not None):
             raise InputError(
                 "exterior and exterior_actuators need a collar: the part of the mesh where they hold."
             )
-        if collar is not None if self._is_spectral else self._insulated is not False:
+        has_stray_collar = self._is_spectral and collar is not None
+        has_stray_insulation = not self._is_spectral and self._insulated is not False
+        if has_stray_collar or has_stray_insulation:
             raise InputError(
                 "Only the integral operator has a collar, and only spectral=True an insulated boundary."
             )
         self.controls = _bounds_for(actuators + outer, self.controls)
         checked = problem_of(self)
         self._parameters = parameters = checked.parameters
-        self.discount, self.period = checked.discount, checked.period
+        self.discount = checked.discount
+        self.period = checked.period
         with shared_errors(self.comm):
             integrand = None if reaction is None else Reaction(at_middle("reaction", reaction, parameters))
 
         self._order = interior_order(self.mesh, self._insulated_facets(self._insulated))
         self.V = self._order.space
-        gather_simplices(self.V)  # refuses other cells now, and the data are checked before the long assembly
+        gather_simplices(self.V)  # this refuses other cells before any long work
         steady = p1_quadrature(self._order, _STEADY_POINTS)
         varying = p1_quadrature(self._order, _VARYING_POINTS[self.mesh.topology.dim])
-        outside = (
-            None
-            if collar is None
-            else Exterior(self._domain, self._order, collar, exterior, outer, parameters)
-        )
+        outside = None
+        if collar is not None:
+            outside = Exterior(self._domain, self._order, collar, exterior, outer, parameters)
         self._is_inside = ~on_cells(self._order, outside.entries) if outside else None
         loads, overlaps = self._actuation(actuators, outer, steady)
         mass = self._order.assemble(ufl.TrialFunction(self.V) * ufl.TestFunction(self.V) * ufl.dx)
@@ -210,24 +215,24 @@ class FractionalDiffusion(FiniteElementModel):
         loads = np.vstack([loads, summed(self.comm, (by_parameters * steady.weights) @ steady.values)])
         table = self._source(at_middle("source", source, parameters), steady, varying)
         if reaction is not None and parameters.named_by(reaction):
-            force = self._parametric_force(
-                loads, table, ParametricReaction(reaction, parameters), mass, varying
-            )
+            parametric = ParametricReaction(reaction, parameters)
+            rhs = self._parametric_rhs_terms(loads, table, parametric, mass, varying)
         else:
-            force = self._force(loads, table, integrand, mass, varying)
+            rhs = self._rhs_terms(loads, table, integrand, mass, varying)
         cost = self._cost(target, observed, self.control_weight * overlaps, steady, varying)
-        self.time_dependent = force.data.varies or cost.data.varies or bool(outside and outside.varies)
+        self.time_dependent = rhs.data.varies or cost.data.varies or bool(outside and outside.varies)
         self.time_dependent |= bool(type(self).time_dependent)  # as a subclass says for a limit that moves
         if not self.time_dependent:
             self.period = None
-        order, diffusivities = self._order, np.array([self.diffusivity])
+        order = self._order
+        diffusivities = np.array([self.diffusivity])
         diffusion = (
             SpectralOperator(order, self.s, diffusivities)
             if self._is_spectral
             else IntegralOperator(order, self.s, diffusivities, compressed=is_large(order) and not outside)
         )
         problem = as_controls(problem_of(self))
-        self._system = inner = FiniteElementSystem(problem, order, mass, force, cost, diffusion, not outside)
+        self._system = inner = FiniteElementSystem(problem, order, mass, rhs, cost, diffusion, not outside)
         if outside:
             with inner.guard():
                 if self.period is not None:
@@ -237,7 +242,7 @@ class FractionalDiffusion(FiniteElementModel):
                 )
         self._trial_points = varying.x[:, :: 1 + varying.x.shape[1] // _TRIAL_POINTS].copy()
 
-    def _form_quantities(self) -> dict[str, Any]:
+    def _form_quantities(self) -> dict[str, ModelQuantity]:
         """A limit is on arrays, as the other methods of a subclass are, unless it works on UFL's symbols."""
         builder = FormBuilder(self.V, len(self.controls), self._parameters)
         forms: dict[str, LimitForm] = {}
@@ -270,11 +275,12 @@ class FractionalDiffusion(FiniteElementModel):
             shapes[: len(actuators)] *= self._is_inside[rule.cells]
             shapes[len(actuators) :] *= ~self._is_inside[rule.cells]
         overlaps = summed(self.comm, (shapes * rule.weights) @ shapes.T)
-        for i in np.flatnonzero(overlaps.diagonal() == 0):
+        vanishing = np.flatnonzero(overlaps.diagonal() == 0)
+        if len(vanishing):
             raise InputError(
-                f"actuators[{i}] is zero on the whole mesh. Check its region against the mesh's."
+                f"actuators[{vanishing[0]}] is zero on the whole mesh. Check its region against the mesh's."
             )
-        shapes[len(actuators) :] = 0.0
+        shapes[len(actuators) :] = 0.0  # an exterior actuator acts through the collar's values alone
         return summed(self.comm, (shapes * rule.weights) @ rule.values), overlaps
 
     def _source(self, source: Any, steady: Quadrature, varying: Quadrature) -> TimeTable:
@@ -282,15 +288,25 @@ class FractionalDiffusion(FiniteElementModel):
         rule = varying if varies else steady
         return self._table("source", source, varies, rule, rule.weights, lambda load, square: load)
 
-    def _force(
-        self, loads: Array, source: TimeTable, reaction: Reaction | None, mass: Any, rule: Quadrature
+    def _rhs_terms(
+        self,
+        loads: Array,
+        source: TimeTable,
+        reaction: Reaction | None,
+        mass: scipy.sparse.csr_matrix,
+        rule: Quadrature,
     ) -> Terms:
-        """The reaction enters as its P1 interpolant, whose load is M F(y) plus the boundary's share."""
-        size, width = self._order.size, self._order.size + len(loads)
+        """The right-hand side without the diffusion. ``loads`` has a row for each control and parameter.
+
+        The reaction enters as its P1 interpolant, whose load is M F(y) plus that of F(0) on the boundary.
+        """
+        size = self._order.size
+        width = size + len(loads)
         matrix = scipy.sparse.vstack([scipy.sparse.csr_matrix((size, size)), loads], "csr")
         if reaction is None:
             return Terms(matrix, source)
-        nodes, at_zero = share(self.comm, size), reaction.at_zero
+        nodes = share(self.comm, size)
+        at_zero = reaction.at_zero
         constant = at_zero * summed(self.comm, rule.weights @ rule.values)
         if reaction.slope is not None:
             matrix += reaction.slope * (scipy.sparse.eye(width, size) @ mass)
@@ -300,47 +316,60 @@ class FractionalDiffusion(FiniteElementModel):
         term = ElementSum(reaction, trial, mass[nodes], self.points[nodes])
         return Terms(matrix, source.mapped(constant.__add__), [term])
 
-    def _parametric_force(
-        self, loads: Array, source: TimeTable, reaction: ParametricReaction, mass: Any, rule: Quadrature
+    def _parametric_rhs_terms(
+        self,
+        loads: Array,
+        source: TimeTable,
+        reaction: ParametricReaction,
+        mass: scipy.sparse.csr_matrix,
+        rule: Quadrature,
     ) -> Terms:
-        """One more node, whose value is zero, stands for the boundary."""
-        size, width, count = self._order.size, self._order.size + len(loads), len(self._parameters)
-        rim = summed(self.comm, rule.weights @ rule.values) - mass @ np.ones(size)
+        """The same for a reaction that names a parameter.
+
+        F(0) is then no constant, so one more node, whose value is zero, stands for the whole boundary.
+        """
+        size = self._order.size
+        width = size + len(loads)
+        boundary_load = summed(self.comm, rule.weights @ rule.values) - mass @ np.ones(size)
         nodes = np.arange(size + 1)[share(self.comm, size + 1)]
-        read = np.column_stack(
-            [np.where(nodes < size, nodes, width), np.tile(np.arange(width - count, width), (len(nodes), 1))]
-        )
+        # Each node reads its own value and the parameters. The entry after the last is the boundary's zero.
+        own_entries = np.where(nodes < size, nodes, width)
+        parameter_entries = np.arange(width - len(self._parameters), width)
+        read = np.column_stack([own_entries, np.tile(parameter_entries, (len(nodes), 1))])
         trial = scipy.sparse.eye(width + 1, width, format="csr")[read.ravel()]
-        test = scipy.sparse.vstack([mass, rim[None]], "csr")[nodes]
-        term = ElementSum(reaction, trial, test, np.vstack([self.points, self.points.min(axis=0) - 1])[nodes])
-        return Terms(self._force(loads, source, None, mass, rule).matrix, source, [term])
+        test = scipy.sparse.vstack([mass, boundary_load[None]], "csr")[nodes]
+        points = np.vstack([self.points, self.points.min(axis=0) - 1])
+        term = ElementSum(reaction, trial, test, points[nodes])
+        return Terms(self._rhs_terms(loads, source, None, mass, rule).matrix, source, [term])
 
     def _cost(
         self, target: Any, observed: Any, of_controls: Array, steady: Quadrature, varying: Quadrature
     ) -> Terms:
-        given, target = target, at_middle("target", 0.0 if target is None else target, self._parameters)
-        target, varies = data.split_by_time("target", target, self.mesh, varying.x)
+        """The running cost. ``of_controls`` is its Hessian by the controls."""
+        middle = at_middle("target", 0.0 if target is None else target, self._parameters)
+        middle, varies = data.split_by_time("target", middle, self.mesh, varying.x)
         rule = varying if varies else steady  # one rule for all terms of the square keeps it non-negative
         inside = self._observed(observed, rule)
         weights = rule.weights * inside
-        slopes = slopes_by_parameters("target", given, self._parameters, rule, self.comm)
-        # From (y, u, parameters) to y - target at the points, but for the target at the middles.
+        slopes = slopes_by_parameters("target", target, self._parameters, rule, self.comm)
+        # At the quadrature points, y - target is read @ (y, u, scaled parameters) - middle.
         no_controls = scipy.sparse.csr_matrix((len(weights), len(of_controls)))
         read = scipy.sparse.hstack([rule.values, no_controls, scipy.sparse.csr_matrix(-slopes.T)], "csr")
         blocks = [scipy.sparse.csr_matrix((self._order.size,) * 2), of_controls, np.zeros((len(slopes),) * 2)]
-        hessian = summed(self.comm, read.T @ scipy.sparse.diags(weights) @ read) + scipy.sparse.block_diag(
-            blocks
-        )
+        of_tracking = summed(self.comm, read.T @ scipy.sparse.diags(weights) @ read)
+        hessian = of_tracking + scipy.sparse.block_diag(blocks)
 
         def row(load: Array, square: float) -> Array:
             return np.append(-load, square / 2)
 
-        return Terms(
-            hessian.tocsr(), self._table("target", target, varies, replace(rule, values=read), weights, row)
-        )
+        table = self._table("target", middle, varies, replace(rule, values=read), weights, row)
+        return Terms(hessian.tocsr(), table)
 
     def _observed(self, observed: Any, rule: Quadrature) -> Array:
-        parts = observed if isinstance(observed, list | tuple) else [True if observed is None else observed]
+        """One at the quadrature points where the state is observed, and zero at the others."""
+        if observed is None:
+            observed = True
+        parts = observed if isinstance(observed, list | tuple) else [observed]
         inside = np.zeros(len(rule.cells))
         for part in parts:
             inside = np.maximum(inside, self._shape("observed", part, rule) != 0)
@@ -352,7 +381,7 @@ class FractionalDiffusion(FiniteElementModel):
 
     def _shape(self, name: str, given: Any, rule: Quadrature) -> Array:
         if data.is_group(given):
-            return np.isin(rule.cells, data.group_cells(name, given, self._domain)) * 1.0
+            return np.isin(rule.cells, data.group_cells(name, given, self._domain)).astype(float)
         return data.steady_values(name, given, self.mesh, rule)
 
     def _table(
@@ -364,7 +393,7 @@ class FractionalDiffusion(FiniteElementModel):
         weights: Array,
         row: Callable[[Array, float], Array],
     ) -> TimeTable:
-        """``row(load vector of f, integral of f^2)`` by time, where f is ``given``."""
+        """The table of ``row(load vector of f, integral of f^2)`` over time, where f is ``given``."""
         to_load = scipy.sparse.diags(weights) @ rule.values
         if not varies:
             values = data.steady_values(name, given, self.mesh, rule)
@@ -372,15 +401,15 @@ class FractionalDiffusion(FiniteElementModel):
             return TimeTable(lambda t: constant, False)
         # A reduced model asks for new times on one rank alone, so each rank gets all points.
         used = np.flatnonzero(weights)
-        x, loads, factors = zip(
-            *self.comm.allgather((rule.x[:, used], to_load[used], weights[used])), strict=True
-        )
+        of_ranks = self.comm.allgather((rule.x[:, used], to_load[used], weights[used]))
+        x, loads, factors = zip(*of_ranks, strict=True)
         values_at = data.values_in_time(name, given, np.hstack(x))
-        to_whole_load, whole_weights = multiplier(scipy.sparse.vstack(loads).tocsc()), np.concatenate(factors)
+        all_to_load = multiplier(scipy.sparse.vstack(loads).tocsc())
+        all_weights = np.concatenate(factors)
 
         def evaluate(t: float) -> Array:
             values = values_at(t)
-            return row(to_whole_load(values[None])[0], whole_weights @ values**2)
+            return row(all_to_load(values[None])[0], all_weights @ values**2)
 
         with shared_errors(self.comm):
             if self.period is not None:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import SerialComm, warn_once
 from dolfhjb.errors import InputError
 
@@ -15,8 +16,8 @@ def is_function(given: Any) -> bool:
     return any(hasattr(entry, "function_space") for entry in entries)
 
 
-def state_in(model: Any, name: str, function: Any, t: Any) -> Any:
-    """Collective. ``model`` is None for a law that was loaded without one."""
+def state_in(model: Any, name: str, function: Any, t: Any) -> Array:
+    """The state that a Function holds. ``model`` is None for a law loaded without one. Collective."""
     if not hasattr(model, "_state_in"):
         raise InputError(
             f"{name} is a Function, which only a finite element model can turn into a state. Load a law with "
@@ -27,10 +28,7 @@ def state_in(model: Any, name: str, function: Any, t: Any) -> Any:
 
 def warn_of_dof_order(name: str, given: Any) -> bool:
     """Warn if an array is the memory of a dolfinx or PETSc vector, and tell whether it is."""
-    owner = given
-    while (inner := owner.obj if isinstance(owner, memoryview) else getattr(owner, "base", None)) is not None:
-        owner = inner
-    is_vector = type(owner).__module__.startswith(_VECTOR_MODULES)
+    is_vector = type(_memory_owner(given)).__module__.startswith(_VECTOR_MODULES)
     if is_vector:
         message = (
             f"{name} seems to be the array of a Function, whose dofs are in another order than a state's. "
@@ -38,3 +36,9 @@ def warn_of_dof_order(name: str, given: Any) -> bool:
         )
         warn_once(SerialComm(), message)
     return is_vector
+
+
+def _memory_owner(array: Any) -> Any:
+    """The object at the end of a chain of views."""
+    viewed = array.obj if isinstance(array, memoryview) else getattr(array, "base", None)
+    return array if viewed is None else _memory_owner(viewed)

@@ -20,9 +20,12 @@ from dolfhjb.systems.quantities.of_forms import FieldQuantity, FunctionalQuantit
 
 
 class LimitForm(NamedTuple):
-    """A functional, or else a scalar times the measure on which it must hold."""
+    """A limit's quantity in UFL: a functional, or else a scalar times the measure on which it must hold.
 
-    form: Any
+    ``names_preview`` tells whether its method takes a parameter that has a preview.
+    """
+
+    form: ufl.Form
     is_functional: bool
     symbols: Symbols
     names_preview: bool
@@ -52,9 +55,9 @@ def limit_form(model: Any, name: str, limit: Limit, builder: Any) -> LimitForm:
             )
         if is_functional:
             return result
-        return result * (
-            builder.whole_measure(result) if limit.where is None else _measure(title, limit.where, model)
-        )
+        if limit.where is None:
+            return result * builder.whole_measure(result)
+        return result * _measure(title, limit.where, model)
 
     built = builder.built(title, form, ())
     parameters = Parameters.of(model)
@@ -63,7 +66,7 @@ def limit_form(model: Any, name: str, limit: Limit, builder: Any) -> LimitForm:
 
 
 def form_quantity(model: Any, name: str, given: LimitForm) -> ModelQuantity:
-    """On the model as it is built now. Collective."""
+    """Compile a limit's form on the model as it is built now. Collective."""
     title = f"{type(model).__name__}.{name}"
     problem = problem_of(model)
     form, is_functional, symbols, names_preview = given
@@ -99,8 +102,8 @@ def _measure(title: str, where: Any, model: Any) -> Any:
     return measure
 
 
-def _reads_control(form: Any, symbols: Symbols, count: int) -> bool:
-    """The symbol u holds the tail of a state too, after the ``count`` controls."""
+def _reads_control(form: ufl.Form, symbols: Symbols, count: int) -> bool:
+    """Whether a form holds one of the ``count`` controls. The later entries of the symbol u are the tail."""
     indexed = [
         node.ufl_operands[1][0]
         for integral in form.integrals()

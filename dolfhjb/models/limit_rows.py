@@ -1,5 +1,6 @@
 """Turn a model's limits into rows, after checking them at the user's starts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,31 +12,39 @@ from dolfhjb.dynamics.limits import Limits, Rows
 from dolfhjb.dynamics.scales import Scales
 from dolfhjb.dynamics.system import Points, System
 from dolfhjb.errors import InputError
-from dolfhjb.models.checks.trial_calls import try_function
+from dolfhjb.models.base import ControlledModel
+from dolfhjb.models.checks.trial_calls import TRIALS, try_function
 from dolfhjb.models.limits import Limit, declared_limits
 from dolfhjb.systems.quantities.base import ModelQuantity
 from dolfhjb.systems.quantities.on_arrays import ArrayQuantity
 
 _DEFAULT_TOLERANCE = 1e-3  # of the range
-_TRIALS = 33
 # A start may lie on its limit. So a range is at least the effect of this share of the state's scale.
 _LEAST_CHANGE = 0.1
 
 
-def limits_of(model: Any, system: System, starts: Array, scales: Scales, horizon: float) -> Limits | None:
-    """None if the model has none. Collective."""
+def limits_of(
+    model: ControlledModel, system: System, starts: Array, scales: Scales, horizon: float
+) -> Limits | None:
+    """Check a model's limits and turn them into rows, or return None if it has none. Collective.
+
+    Each quantity is evaluated at the ``starts``, under controls across the box and at times up to the
+    ``horizon``. Its largest distance from a bound there is its range, by which that row is divided.
+    """
     declared = declared_limits(model)
     if not declared:
         return None
     points, nearby = _trial_points(system, starts, scales, horizon)
     in_forms = model._form_quantities()
-    quantities, sizes, tables = [], [], []
+    quantities = []
+    sizes = []
+    tables = []
     with system.guard(), np.errstate(all="ignore"):
         for number, (name, limit) in enumerate(declared.items()):
             title = f"{type(model).__name__}.{name}"
-            quantity = in_forms.get(name) or _on_arrays(
-                title, limit, limit.method(name, model), system, scales
-            )
+            quantity = in_forms.get(name)
+            if quantity is None:
+                quantity = _on_arrays(title, limit, limit.method(name, model), system, scales)
             with first_call(title, "It takes a batch of states, one a row."):
                 values = quantity.values(*points)
             if not np.isfinite(values).all():
@@ -46,12 +55,13 @@ def limits_of(model: Any, system: System, starts: Array, scales: Scales, horizon
             quantities.append(quantity)
             sizes.append(values.shape[1])
             tables += _rows(title, number, limit, quantity, values, changes)
-    return Limits(
-        list(declared), quantities, np.array(sizes), Rows(*map(np.concatenate, zip(*tables, strict=True)))
-    )
+    rows = Rows(*map(np.concatenate, zip(*tables, strict=True)))
+    return Limits(list(declared), quantities, np.array(sizes), rows)
 
 
-def _on_arrays(title: str, limit: Limit, method: Any, system: System, scales: Scales) -> ArrayQuantity:
+def _on_arrays(
+    title: str, limit: Limit, method: Callable[..., Any], system: System, scales: Scales
+) -> ArrayQuantity:
     if limit.where is not None:
         raise InputError(
             f"{title} is on arrays, so it has no mesh for where. Return those entries, as y[:, part]."
@@ -62,7 +72,7 @@ def _on_arrays(title: str, limit: Limit, method: Any, system: System, scales: Sc
 def _trial_points(system: System, starts: Array, scales: Scales, horizon: float) -> tuple[Points, Points]:
     """The starts under controls across the box and at times across the horizon, and points beside those."""
     controls = controls_across(system.problem.controls, scales.control)
-    count = max(len(starts), len(controls), _TRIALS)
+    count = max(len(starts), len(controls), TRIALS)
     while count in (system.size, system.size - len(system.problem.parameters), controls.shape[1]):
         count += 1  # a square batch would hide a transpose
     rows = np.arange(count)
@@ -76,7 +86,7 @@ def _trial_points(system: System, starts: Array, scales: Scales, horizon: float)
 def _rows(
     title: str, number: int, limit: Limit, quantity: ModelQuantity, values: Array, changes: Array
 ) -> list[Rows]:
-    """Those of each side, from the quantity's ``values`` at trial points and its ``changes`` nearby."""
+    """The rows of each side, from the quantity's ``values`` at trial points and its ``changes`` nearby."""
     count = values.shape[1]
     for name in ("lower", "upper", "tolerance"):
         if np.size(getattr(limit, name)) not in (1, count):

@@ -28,7 +28,7 @@ class Limit:
         return self if model is None else MethodType(self.function, model)
 
     def method(self, name: str, model: Any) -> Callable[..., Any]:
-        """As a function of (y, u, t) and of the parameters that it names."""
+        """The limit's function of (y, u, t) and of the parameters that it names, bound to this model."""
         parameters = Parameters.of(model)
         values = dict.fromkeys(parameters.names)
         # One that is set on the model itself need not take the model.
@@ -96,7 +96,7 @@ def limit(
 
 
 def declared_limits(model: Any) -> dict[str, Limit]:
-    """In the order of their names. A plain method that overrides a limit keeps its bounds."""
+    """A model's limits, in the order of their names. A plain method that overrides one keeps its bounds."""
     limits: dict[str, Limit] = {}
     for holder in (*type(model).__mro__[::-1], model):
         for name, member in vars(holder).items():

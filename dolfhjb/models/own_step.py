@@ -13,9 +13,12 @@ class OwnStep:
     """Two half steps of the user's, with Simpson's rule for the cost and differences for the derivatives."""
 
     def __init__(self, system: ArraySystem, start: Points, length: float) -> None:
-        self._system, self.start, self.length = system, start, length
+        self._system = system
+        self.start = start
+        self.length = length
         both = self._end_and_cost(*start)
-        self.end, self._cost = both[:, :-1], both[:, -1]
+        self.end = both[:, :-1]
+        self._cost = both[:, -1]
 
     def cost(self) -> Array:
         """The cost of each row, discounted to the beginning of the step."""
@@ -24,7 +27,8 @@ class OwnStep:
     def gradient(self, costate: Array) -> Array:
         """The derivative of cost + costate . end by (y, u), of shape (n, d + m)."""
         y, u, t = self.start
-        weights, sizes = np.column_stack([costate, np.ones(len(y))]), self._system.scales.around(y, u)
+        weights = np.column_stack([costate, np.ones(len(y))])
+        sizes = self._system.scales.around(y, u)
         blocks = (
             difference_jacobian(self._end_and_cost, y, u, t, sizes, part)
             for part in self._system.blocks(y, u)
@@ -32,14 +36,15 @@ class OwnStep:
         return np.hstack([(block @ weights[:, :, None])[..., 0] for block in blocks])
 
     def _end_and_cost(self, y: Array, u: Array, t: Array) -> Array:
-        system, dt = self._system, self.length
+        """The state after the step, with the step's cost as one more column."""
+        system = self._system
+        dt = self.length
         decay = np.exp(-system.problem.discount * dt / 2)
         with np.errstate(all="ignore"):
             middle = system.checked("step", system.model.step(y, u, t, dt / 2), y.shape)
             end = system.checked("step", system.model.step(middle, u, t + dt / 2, dt / 2), y.shape)
-            first, second, third = (
-                system.cost(state, u, t + inside(share * dt, dt))
-                for state, share in ((y, 0.0), (middle, 0.5), (end, 1.0))
-            )
+            first = system.cost(y, u, t + inside(0.0, dt))
+            second = system.cost(middle, u, t + inside(dt / 2, dt))
+            third = system.cost(end, u, t + inside(dt, dt))
             cost = dt / 6 * (first + 4 * decay * second + decay**2 * third)
         return np.column_stack([end, np.where(np.isfinite(end).all(axis=1), cost, np.nan)])

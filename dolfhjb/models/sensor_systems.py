@@ -1,4 +1,4 @@
-"""The readings of a finite element model, each as the model's system with that for its running cost."""
+"""The sensors of a finite element model. Each is the model's system, with the reading as its running cost."""
 
 from typing import Any
 
@@ -13,6 +13,7 @@ from dolfhjb.dynamics.system import System
 from dolfhjb.errors import InputError
 from dolfhjb.fem.point_functionals import point_functionals
 from dolfhjb.models.base import problem_of
+from dolfhjb.models.fem_model import FiniteElementModel
 from dolfhjb.models.forms import FormBuilder
 from dolfhjb.systems.form_assembly import assemble_terms
 from dolfhjb.systems.parametric import with_parameters
@@ -20,8 +21,10 @@ from dolfhjb.systems.semilinear import Terms
 from dolfhjb.systems.time_table import TimeTable
 
 
-def checked_points(model: Any, points: Any, component: Any) -> tuple[Array, Array | None]:
-    points, dimension = arguments.finite_array("points", points), model._order.space.mesh.geometry.dim
+def checked_points(model: FiniteElementModel, points: Any, component: Any) -> tuple[Array, Array | None]:
+    """The points as rows of the mesh's dimension, and the component to read at each, if one is given."""
+    points = arguments.finite_array("points", points)
+    dimension = model._order.space.mesh.geometry.dim
     points = points.reshape(-1, 1) if dimension == 1 and points.ndim < 2 else np.atleast_2d(points)
     if points.ndim != 2 or not dimension <= points.shape[1] <= 3 or points[:, dimension:].any():
         raise InputError(
@@ -35,23 +38,33 @@ def checked_points(model: Any, points: Any, component: Any) -> tuple[Array, Arra
     return points[:, :dimension], np.full(len(points), component)
 
 
-def at_points(model: Any, points: Array, components: Array | None) -> list[System]:
-    controls, systems = len(model._system.problem.controls), []
+def at_points(model: FiniteElementModel, points: Array, components: Array | None) -> list[System]:
+    """A system for each point, whose cost is the field's value there. Collective."""
+    controls = len(model._system.problem.controls)
+    systems = []
     empty = scipy.sparse.csr_matrix((model._order.size + controls,) * 2)
     cells = model._embedding.component_cells() if model._embedding else None
     for row in point_functionals(model._order, points, components, cells):
-        data = np.insert(row, [-1] * controls, 0.0)
-        systems.append(_reading(model, Terms(empty, TimeTable(lambda t, data=data: data, False))))  # type: ignore[misc]
+        data = np.insert(row, [-1] * controls, 0.0)  # zeros for the controls, before the constant term
+        systems.append(_reading(model, Terms(empty, _constant_table(data))))
     return systems
 
 
-def of_forms(model: Any, forms: Any) -> list[System]:
-    problem, systems = problem_of(model), []
+def _constant_table(row: Array) -> TimeTable:
+    return TimeTable(lambda t: row, False)
+
+
+def of_forms(model: FiniteElementModel, forms: Any) -> list[System]:
+    """A system for each of the user's functionals. Collective."""
+    problem = problem_of(model)
+    systems = []
     builder = FormBuilder(model._order.space, len(problem.controls), problem.parameters, model._embedding)
     for i, given in enumerate(forms if isinstance(forms, list | tuple) else [forms]):
-        name, function = f"forms[{i}]", _as_function(f"forms[{i}]", given, model._order.space)
+        name = f"forms[{i}]"
+        function = _as_function(name, given, model._order.space)
         takes_one = accepts(problem.parameters.bound(function, dict.fromkeys(problem.parameters.names)), 1)
-        form = builder.form(name, function, *("y" if takes_one else "yu"))
+        symbols = ("y",) if takes_one else ("y", "u")
+        form = builder.form(name, function, *symbols)
         if builder.symbols.y not in form.coefficients() or builder.symbols.t in form.constants():
             raise InputError(f"{name} must depend on its argument y, and not on time.")
         systems.append(_reading(model, assemble_terms(name, form, model._order, builder.symbols)))
@@ -59,7 +72,7 @@ def of_forms(model: Any, forms: Any) -> list[System]:
 
 
 def _as_function(name: str, given: Any, space: Any) -> Any:
-    """A form may hold the state as its one argument, or as its one Function on the model's space."""
+    """A form as a function of y. Its state is its one argument, or its one Function on the model's space."""
     if not isinstance(given, ufl.Form):
         return given
     held = given.arguments() or [one for one in given.coefficients() if one.function_space == space]
@@ -70,8 +83,8 @@ def _as_function(name: str, given: Any, space: Any) -> Any:
     return lambda y: ufl.replace(given, {held[0]: y})
 
 
-def _reading(model: Any, terms: Terms) -> System:
-    """A field with a free constant is read with the mean zero, as ``model.function`` gives it."""
+def _reading(model: FiniteElementModel, terms: Terms) -> System:
+    """The system whose cost is these terms. A field with a free constant is read with the mean zero."""
     structure = model._descriptor.structure if model._descriptor else None
     floating = [structure.unknowns[places] for places in structure.floating] if structure else []
     volumes = model._volumes if floating else np.zeros(0)
@@ -82,5 +95,6 @@ def _reading(model: Any, terms: Terms) -> System:
             row[entries] -= row[entries].sum() * volumes[entries] / volumes[entries].sum()
         return row
 
-    system = model._system.with_cost(Terms(terms.matrix, terms.data.mapped(about_means), terms.sums))
+    system: Any = model._system
+    system = system.with_cost(Terms(terms.matrix, terms.data.mapped(about_means), terms.sums))
     return with_parameters(system, problem_of(model))

@@ -1,6 +1,6 @@
 """What a plant's instruments read."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +14,9 @@ from dolfhjb.errors import InputError
 from dolfhjb.models.base import ControlledModel, problem_of
 from dolfhjb.models.given_functions import is_function
 from dolfhjb.models.plant import user_states
+
+if TYPE_CHECKING:
+    from dolfhjb.models.fem_model import FiniteElementModel
 
 
 class Sensors:
@@ -62,8 +65,11 @@ class Sensors:
         lag: Any = 0.0,
         delay: Any = 0.0,
     ) -> None:
-        self.model, self._problem = model, problem_of(model)
-        self.points, self.component, self.forms = None, None, forms
+        self.model = model
+        self._problem = problem_of(model)
+        self.points = None
+        self.component = None
+        self.forms = forms
         # Each system's running cost is a reading.
         self._systems: list[System] = []
         if component is not None and points is None:
@@ -76,7 +82,9 @@ class Sensors:
             from dolfhjb.models import sensor_systems  # array models need no dolfinx
 
             if points is not None:
-                self.points, self.component = sensor_systems.checked_points(model, points, component)
+                self.points, self.component = sensor_systems.checked_points(
+                    self._fem_model, points, component
+                )
             model._refresh()
             self._place()
         dense = matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
@@ -86,6 +94,11 @@ class Sensors:
         self.noise = self._for_each("noise", noise, "a standard deviation")
         self.lag = self._for_each("lag", lag, "a time")
         self.delay = self._for_each("delay", delay, "a time")
+
+    @property
+    def _fem_model(self) -> "FiniteElementModel":
+        """The model of sensors with points or forms."""
+        return cast("FiniteElementModel", self.model)
 
     def _for_each(self, name: str, given: Any, meaning: str) -> Array:
         values = arguments.finite_array(name, given)
@@ -102,9 +115,9 @@ class Sensors:
 
         systems = []
         if self.points is not None:
-            systems += sensor_systems.at_points(self.model, self.points, self.component)
+            systems += sensor_systems.at_points(self._fem_model, self.points, self.component)
         if self.forms is not None:
-            systems += sensor_systems.of_forms(self.model, self.forms)
+            systems += sensor_systems.of_forms(self._fem_model, self.forms)
         self._systems = systems
         self._problem = problem_of(self.model)
         self._placed_on = self.model._system
@@ -133,8 +146,7 @@ class Sensors:
             return arguments.as_given(y, readings)
         if self.points is not None:
             components = np.zeros(len(self.points)) if self.component is None else self.component
-            model: Any = self.model
-            readings[0, : len(self.points)] = model._reader.at_points(
+            readings[0, : len(self.points)] = self._fem_model._reader.at_points(
                 "y", y, self.points, components.astype(int)
             )
         return readings[0]
@@ -150,18 +162,18 @@ class Sensors:
             )
 
     def _readings(self, y: Array, u: Array, t: Array) -> Array:
-        """At states that end in the scaled parameters. It communicates only if the model does."""
+        """The true values, for a batch of states with their tails. It communicates only if the model does."""
         rows: Any = [] if self.matrix is None else self.matrix @ y[:, : self.matrix.shape[1]].T
         return np.column_stack([*(system.cost(y, u, t) for system in self._systems), *rows])
 
     def _gradients(self, at: Points) -> Array:
-        """Of each reading by the state, at one point."""
+        """The derivative of each reading by the state, at one point."""
         return self._slopes(at)[:, : at.y.shape[1]]
 
     def _slopes(self, at: Points) -> Array:
-        """Likewise by the state and the control."""
+        """The derivative of each reading by the state and the control, at one point."""
         size = at.y.shape[1] + at.u.shape[1]
-        rows: Any = (
-            [] if self.matrix is None else np.pad(self.matrix, ((0, 0), (0, size - self.matrix.shape[1])))
-        )
+        rows: Any = []
+        if self.matrix is not None:
+            rows = np.pad(self.matrix, ((0, 0), (0, size - self.matrix.shape[1])))
         return np.array([*(system.cost_gradient(*at)[0] for system in self._systems), *rows])

@@ -15,12 +15,22 @@ from dolfhjb.systems.parametric import ParametricCallbacks, with_parameters
 
 
 class TerminalCost:
-    """Zero if the model has none. It communicates only if its system does."""
+    """The cost at the final time, which is zero if the model has none. It communicates only if that does.
+
+    Parameters
+    ----------
+    plant : Plant
+    starts : array of shape (n, d)
+        The states at which the user's method is checked.
+    time : float
+        The final time.
+    """
 
     def __init__(self, plant: Plant, starts: Array, time: float) -> None:
         model: Any = plant.model
         system = plant.system
-        self._idle, self.time = idle_control(system.problem.controls), time
+        self._idle = idle_control(system.problem.controls)
+        self.time = time
         self.system: System | None = None
         if not hasattr(model, "terminal_cost"):
             return
@@ -39,7 +49,8 @@ class TerminalCost:
             first_call(name, "It takes a batch of states, one a row."),
             np.errstate(all="ignore"),
         ):
-            if not np.isfinite(self.values(starts[np.arange(2 + (system.size == 2)) % len(starts)])).all():
+            count = 3 if system.size == 2 else 2  # a square batch would hide a transpose
+            if not np.isfinite(self.values(starts[np.arange(count) % len(starts)])).all():
                 raise InputError(f"{name} gives NaN or infinity at the starts. Mend it.")
 
     def values(self, y: Array) -> Array:
@@ -55,10 +66,14 @@ class TerminalCost:
 
 
 class _AtRest:
+    """An array model whose state stays as it is, and whose running cost is another's terminal cost."""
+
     _system = None
 
     def __init__(self, model: Any, name: str) -> None:
-        self._model, self._name, self.comm = model, name, model.comm
+        self._model = model
+        self._name = name
+        self.comm = model.comm
 
     def rhs(self, y: Array, u: Array, t: Array) -> Array:
         return 0 * y

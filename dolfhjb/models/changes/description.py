@@ -40,7 +40,7 @@ class Description:
 
 
 def setting_digests(model: Any, *names: str) -> dict[str, bytes]:
-    """Those of the attributes that every model has, and of the others with these ``names``."""
+    """The digests of the attributes that every model has, and of the others with these ``names``."""
     parameters = Parameters.of(model)
     digests = {name: digest(getattr(model, name, None)) for name in ("discount", "period", *names)}
     digests["bounds"] = digest([getattr(model.controls, end, None) for end in ("lower", "upper")])

@@ -10,8 +10,8 @@ from dolfhjb.fem.forms.symbols import Symbol
 from dolfhjb.models.changes.description import digest
 
 
-def form_digest(form: Any) -> bytes:
-    """Equal for two forms that were written alike, with equal data. Local.
+def form_digest(form: ufl.Form) -> bytes:
+    """A digest that is equal for two forms that were written alike, with equal data. It is local.
 
     UFL's own signature will not do. It leaves out the values, and it depends on the serial numbers of the
     Constants, which a method may make anew in each call.
@@ -19,14 +19,14 @@ def form_digest(form: Any) -> bytes:
     return digest([_integral_digest(integral) for integral in form.integrals()])
 
 
-def _integral_digest(integral: Any) -> bytes:
+def _integral_digest(integral: classes.Integral) -> bytes:
     tags = integral.subdomain_data()
     marked = [tags.indices, tags.values] if hasattr(tags, "indices") else tags
     measure = [integral.integral_type(), str(integral.subdomain_id()), marked, integral.metadata()]
     return digest([measure, _expression_digest(integral.integrand())])
 
 
-def _expression_digest(expression: Any) -> bytes:
+def _expression_digest(expression: classes.Expr) -> bytes:
     nodes = list(unique_post_traversal(expression))
     ranks = _index_ranks(nodes)
     digests: dict[Any, bytes] = {}

@@ -12,7 +12,8 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.box import bounded
-from dolfhjb.models.base import USER_METHODS, overrides
+from dolfhjb.dynamics.parameters import members_of
+from dolfhjb.models.base import USER_METHODS, ControlledModel, overrides
 from dolfhjb.models.changes.description import Description, digest, setting_digests
 from dolfhjb.models.limit_rows import limits_of
 from dolfhjb.models.limits import declared_limits
@@ -22,7 +23,8 @@ from dolfhjb.systems.array_system import ArraySystem
 
 # Each batch of points spreads about the starts by one of these multiples of the scales.
 _SPREADS = (0.0, 0.3, 1.0, 3.0)
-_ROWS = 37
+_ROWS = 37  # of a batch. A prime is seldom the size of a state
+_GENERIC_TIME = 0.37  # of the horizon
 
 
 def describe(
@@ -47,20 +49,22 @@ def describe(
 
 
 def _limit_digest(plant: Plant, starts: Array, horizon: float) -> bytes:
-    """Of the names and the bounds of the limits, and of their values at the starts and beside them."""
+    """A digest of the limits: their names, their bounds, and their values at a start and beside it."""
     limits = limits_of(plant.model, plant.system, starts, plant.scales, horizon)
     if limits is None:
         return b""
-    y = np.vstack([starts[:1], starts[:1] + plant.scales.state * np.cos(np.arange(plant.size)) / 10])
+    nearby = starts[:1] + plant.scales.state * np.cos(np.arange(plant.size)) / 10
+    y = np.vstack([starts[:1], nearby])
     u = np.array([bounded(plant.problem.controls, plant.scales.control).upper] * 2)
     with plant.guard():
-        values = _result(lambda y: limits.values(y, u, np.array([0.0, 0.37 * horizon])), y)
+        values = _result(lambda y: limits.values(y, u, np.array([0.0, _GENERIC_TIME * horizon])), y)
     return digest([limits.names, limits.rows.bound, limits.rows.tolerance.astype(np.float32), values])
 
 
 def _result_digests(
     plant: Plant, starts: Array, dt: float, horizon: float, terminal: TerminalCost | None
 ) -> dict[str, bytes]:
+    """For each method on arrays, a digest of its results at the same random points about the starts."""
     system = plant.system
     box = bounded(plant.problem.controls, plant.scales.control)
     random = np.random.default_rng(0)
@@ -94,11 +98,9 @@ def _result(method: Callable[[Array], Array], y: Array) -> Array | None:
         return None
 
 
-def _attribute_digests(model: Any) -> dict[str, bytes]:
-    """Those of the attributes that the model's methods on arrays name, directly or through other methods."""
-    members = {
-        name: value for holder in (*type(model).__mro__[::-1], model) for name, value in vars(holder).items()
-    }
+def _attribute_digests(model: ControlledModel) -> dict[str, bytes]:
+    """Digests of the attributes that the methods on arrays name, directly or through other methods."""
+    members = members_of(model, object)
     pending = [name for name in USER_METHODS if overrides(model, name)]
     pending += [name for one in declared_limits(model).values() for name in _names_of(one.function)]
     digests = {}

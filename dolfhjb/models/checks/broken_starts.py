@@ -10,7 +10,7 @@ from dolfhjb.models.plant import Plant
 
 
 def warn_of_broken_starts(plant: Plant, starts: Array) -> None:
-    """Collective."""
+    """Rows that read the control are left out, as another control may meet them. Collective."""
     limits = plant.limits
     if limits is None:
         return

@@ -17,18 +17,24 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import on_root, warn_once
 from dolfhjb.dynamics.box import Box, idle_control
 from dolfhjb.dynamics.system import Points, System
+from dolfhjb.models.checks.trial_calls import LATEST_TRIAL
 from dolfhjb.models.plant import Plant
 
-_ROWS = 32
+_ROWS = 32  # of a batch
+_NEARBY = 0.1  # of the starts' size: how far the first batch departs from them
+_BEYOND_BOX = 0.1  # controls are drawn so far beyond each bound and clipped, so that some lie on it
 # The decades on either side of the starts' size that each batch spans. A start of zero tells no units.
 _DECADES = (1, 2, 4, 8, 16, 32)
 _REPEATS = 16  # of each span, where only trials can find a term that acts at some times or states
-_LATEST = 1000.0  # times the horizon: solvers look far past it
 
 
 def warn_of_unused_parts(plant: Plant, starts: Array, horizon: float, finite: bool = False) -> None:
-    """Collective."""
-    model, system = plant.model, plant.system
+    """Warn if the dynamics ignore the state or a control, or the cost the state. Collective.
+
+    It also warns of a ``terminal_cost`` that a solve without ``finite`` would not use.
+    """
+    model = plant.model
+    system = plant.system
     assembled = system.without_parameters() is model._system
     forms = model._form_contents() if assembled and hasattr(model, "_form_contents") else {}
     dynamics, cost = ("dynamics", "cost") if forms else ("rhs", "running_cost")
@@ -39,19 +45,28 @@ def warn_of_unused_parts(plant: Plant, starts: Array, horizon: float, finite: bo
         search = partial(_ignored, function, parts, _trials(system, starts, horizon, assembled))
         return search() if system.collective else on_root(plant.comm, search)
 
-    def force(y: Array, u: Array, t: Array) -> Array:
+    def rhs(y: Array, u: Array, t: Array) -> Array:
         """Without the parameters, which no control moves."""
         return system.force(y, u, t)[:, : system.size - len(system.problem.parameters)]
 
-    missing, steered = ignored(dynamics, force, ["y", *np.flatnonzero(box.lower < box.upper).tolist()])
-    steered |= bool(forms and forms[dynamics].switched)
-    stateless = {dynamics: "y" in missing and not steered, cost: bool(ignored(cost, system.cost, ["y"])[0])}
-    stateless[cost] &= not (finite and hasattr(model, "terminal_cost"))
-    name, messages = type(model).__name__, []
+    free_controls = np.flatnonzero(box.lower < box.upper).tolist()
+    missing, steered = ignored(dynamics, rhs, ["y", *free_controls])
+    if forms and forms[dynamics].switched:
+        steered = True
+    missing_in_cost, _ = ignored(cost, system.cost, ["y"])
+    uses_terminal_cost = finite and hasattr(model, "terminal_cost")
+    stateless = {
+        dynamics: "y" in missing and not steered,
+        cost: "y" in missing_in_cost and not uses_terminal_cost,
+    }
+
+    name = type(model).__name__
+    messages = []
     for method, is_stateless in stateless.items():
-        if method in forms and (functions := forms[method].stand_ins):
-            whole = is_stateless or (method == dynamics and "y" in missing)
-            fault = "does not depend on the state, but" if whole else "has a term without y that"
+        functions = forms[method].stand_ins if method in forms else []
+        if functions:
+            ignores_state = is_stateless or (method == dynamics and "y" in missing)
+            fault = "does not depend on the state, but" if ignores_state else "has a term without y that"
             messages.append(
                 f"{name}.{method} {fault} holds the Function {functions[0]!r}, which keeps its values. If "
                 "that is meant as the state, use ufl.replace(form, {function: y})."
@@ -64,7 +79,8 @@ def warn_of_unused_parts(plant: Plant, starts: Array, horizon: float, finite: bo
                 f"{name}.{method} does not depend on the state. Check that it uses its argument y, not "
                 f"{slip}, and that its coefficients are not zero."
             )
-    if controls := [f"u[{part}]" for part in missing if part != "y"]:
+    controls = [f"u[{part}]" for part in missing if part != "y"]
+    if controls:
         cure = (
             "A control cannot act through a dirichletbc, or where one fixes y: give such a value by "
             "dolfhjb.Dirichlet. Check too that its actuator is not zero."
@@ -89,7 +105,8 @@ def _ignored(
 
     Also whether the controls change every entry of it, as they do in an integrator such as y' = u.
     """
-    steered, compared = np.zeros(1, bool), False
+    steered = np.zeros(1, bool)
+    compared = False
     for points, others in trials:
         if not parts:
             break
@@ -101,7 +118,8 @@ def _ignored(
                     steered = steered | _changes(result, function(points.y, others.u, points.t))
         except Exception:  # the model need not be defined at these points
             continue
-        compared |= bool(np.isfinite(result).any())
+        if np.isfinite(result).any():
+            compared = True
         parts = [part for part in parts if not changes[part].any()]
     return parts if compared else [], bool(steered.all())
 
@@ -121,8 +139,12 @@ def _trials(
     system: System, starts: Array, horizon: float, assembled: bool
 ) -> Iterator[tuple[Points, Points]]:
     """Pairs of batches at the same times. What is sought in an assembled model is the same at all times."""
-    random, problem, size = np.random.default_rng(0), system.problem, np.abs(starts).max() or 1.0
-    span = 0.0 if assembled or not problem.time_dependent else problem.period or horizon
+    random = np.random.default_rng(0)
+    problem = system.problem
+    size = np.abs(starts).max() or 1.0
+    span = 0.0
+    if problem.time_dependent and not assembled:
+        span = problem.period or horizon
 
     def batch(y: Array, t: Array, reach: Any) -> Points:
         return Points(y, _controls(problem.controls, random, np.broadcast_to(reach, (len(y), 1))), t)
@@ -130,25 +152,26 @@ def _trials(
     near = starts[np.arange(2) % len(starts)]
     yield (
         batch(near, np.zeros(2), 1.0),
-        batch(near + 0.1 * size * random.random(near.shape), np.zeros(2), 1.0),
+        batch(near + _NEARBY * size * random.random(near.shape), np.zeros(2), 1.0),
     )
     for decades in np.repeat(_DECADES, 1 if assembled else _REPEATS):
         t = span * random.random(_ROWS)
         if problem.period is None:
-            t[::2] *= _LATEST ** (random.random(_ROWS // 2) ** 2)
+            t[::2] *= LATEST_TRIAL ** (random.random(_ROWS // 2) ** 2)
         base = starts[random.integers(len(starts), size=_ROWS)]
         reach = 10 ** random.uniform(-1, 1, (_ROWS, 1))
         reach **= decades
         # A shared offset lets all entries pass a threshold together.
-        shifts = (random.normal(size=base.shape) + 2 * random.normal(size=reach.shape) for _ in range(2))
-        first, second = (batch(base + size * reach * shift, t, reach) for shift in shifts)
-        yield first, second
+        pair = []
+        for _ in range(2):
+            shift = random.normal(size=base.shape) + 2 * random.normal(size=reach.shape)
+            pair.append(batch(base + size * reach * shift, t, reach))
+        yield pair[0], pair[1]
 
 
 def _controls(box: Box, random: np.random.Generator, reach: Array) -> Array:
     """Admissible controls, some on their bounds. ``reach`` stands in for a bound that is infinite."""
-    low, high = (
-        np.where(np.isfinite(bound), bound, idle_control(box) + sign * reach)
-        for bound, sign in ((box.lower, -1), (box.upper, 1))
-    )
-    return box.clip(low + (high - low) * random.uniform(-0.1, 1.1, low.shape))
+    idle = idle_control(box)
+    low = np.where(np.isfinite(box.lower), box.lower, idle - reach)
+    high = np.where(np.isfinite(box.upper), box.upper, idle + reach)
+    return box.clip(low + (high - low) * random.uniform(-_BEYOND_BOX, 1 + _BEYOND_BOX, low.shape))

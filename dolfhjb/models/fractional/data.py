@@ -12,8 +12,10 @@ from dolfhjb._support.callbacks import accepts, first_call, require_arguments
 from dolfhjb._support.parallel import shared_errors
 from dolfhjb.errors import InputError
 from dolfhjb.fem.interpolation import AT_MANY_POINTS, point_values
-from dolfhjb.fem.objects import Function
+from dolfhjb.fem.objects import Function, Mesh
 from dolfhjb.fem.quadrature import Quadrature
+
+_GENERIC_TIME = 0.7391  # no round number, at which a periodic function would repeat its first values
 
 
 def is_group(given: Any) -> bool:
@@ -21,7 +23,7 @@ def is_group(given: Any) -> bool:
 
 
 def group_cells(name: str, group: Any, domain: Any) -> Array:
-    """Those of a physical group of a mesh from ``read_mesh``."""
+    """The cells of a physical group of a mesh from ``read_mesh``."""
     if not hasattr(domain, "region"):
         raise InputError(
             f"{name} is {group!r}, which names a physical group, but the mesh has no groups. "
@@ -30,7 +32,7 @@ def group_cells(name: str, group: Any, domain: Any) -> Array:
     return domain.region(group)
 
 
-def steady_values(name: str, given: Any, mesh: Any, rule: Quadrature) -> Array:
+def steady_values(name: str, given: Any, mesh: Mesh, rule: Quadrature) -> Array:
     """A function of x, a Function or a constant, at this rank's points. Collective."""
     with shared_errors(mesh.comm):
         if isinstance(given, Function):
@@ -48,7 +50,7 @@ def steady_values(name: str, given: Any, mesh: Any, rule: Quadrature) -> Array:
         return point_values(name, result, rule.x)[0]
 
 
-def split_by_time(name: str, given: Any, mesh: Any, x: Array) -> tuple[Any, bool]:
+def split_by_time(name: str, given: Any, mesh: Mesh, x: Array) -> tuple[Any, bool]:
     """``given`` and True if it is a function of (x, t) that reads t. If not, its steady form and False.
 
     No number of trial times could rule out a source that switches on late, so the test is whether the
@@ -67,14 +69,14 @@ def split_by_time(name: str, given: Any, mesh: Any, x: Array) -> tuple[Any, bool
 
 
 def values_in_time(name: str, given: Any, x: Array) -> Callable[[float], Array]:
+    """The checked values of a function of (x, t) at these points, as a function of t."""
+
     def values(t: float) -> Array:
         result = given(x.copy(), t)
         is_usual = type(result) is np.ndarray and result.shape == x.shape[1:] and result.dtype == np.float64
-        return (
-            result
-            if is_usual and math.isfinite(result @ result)
-            else point_values(f"{name} at t = {t:g}", result, x)[0]
-        )
+        if is_usual and math.isfinite(result @ result):  # this runs at every stage, so the check is short
+            return result
+        return point_values(f"{name} at t = {t:g}", result, x)[0]
 
     return values
 
@@ -96,4 +98,4 @@ def _reads_time(name: str, given: Any, x: Array) -> bool:
         blind = point_values(name, given(x.copy(), _UnknownTime()), x)[0]
     except Exception:
         return True
-    return not (np.array_equal(blind, start) and np.array_equal(values(0.7391), start))
+    return not (np.array_equal(blind, start) and np.array_equal(values(_GENERIC_TIME), start))

@@ -17,7 +17,7 @@ _STATES = np.outer([-1.0, 1.0], np.append(0.0, np.geomspace(1e-6, 1e6, 200))).ra
 
 
 def field_digest(given: Any, x: Array, parameters: Parameters) -> bytes:
-    """Of a number, a group, a Function, a function of x or of (x, t), or a list of those."""
+    """The digest of a number, a group, a Function, a function of x or of (x, t), or a list of those."""
     if isinstance(given, list | tuple | np.ndarray) and np.ndim(np.asarray(given, object)):
         return digest([field_digest(part, x, parameters) for part in given])
     if isinstance(given, Function):
@@ -35,7 +35,7 @@ def reaction_digest(reaction: Any, parameters: Parameters) -> bytes:
 
 
 def _with_parameters(function: Any, parameters: Parameters) -> Callable[..., Any]:
-    """At values inside their ranges, where no term vanishes by symmetry."""
+    """The function with its parameters inside their ranges, where no term vanishes by symmetry."""
     return parameters.bound(function, parameters.values(np.linspace(0.37, 0.71, len(parameters))))
 
 

@@ -28,7 +28,9 @@ class Exterior:
         actuators: list[Any],
         parameters: Parameters,
     ) -> None:
-        self._domain, self._order, self._parameters = domain, order, len(parameters)
+        self._domain = domain
+        self._order = order
+        self._parameters = len(parameters)
         parts = collar if isinstance(collar, list | tuple) else [collar]
         #: The entries of the P1 interior whose values are given.
         self.entries = np.flatnonzero(np.any([self._nodal("collar", part) for part in parts], axis=0))
@@ -38,8 +40,9 @@ class Exterior:
             )
         shapes = [self._nodal(f"exterior_actuators[{i}]", q)[self.entries] for i, q in enumerate(actuators)]
         self._shapes = np.reshape(shapes, (len(actuators), len(self.entries)))
-        for i in np.flatnonzero(~self._shapes.any(axis=1)):
-            raise InputError(f"exterior_actuators[{i}] is zero on the collar. Check its region.")
+        vanishing = np.flatnonzero(~self._shapes.any(axis=1))
+        if len(vanishing):
+            raise InputError(f"exterior_actuators[{vanishing[0]}] is zero on the collar. Check its region.")
         x = np.pad(order.points[self.entries], ((0, 0), (0, 3 - order.points.shape[1]))).T
         given, self.varies = data.split_by_time(
             "exterior", 0.0 if exterior is None else exterior, order.space.mesh, x
@@ -52,10 +55,11 @@ class Exterior:
             self.data = lambda t: steady
 
     def __call__(self, u: Array, time: float) -> Array:
+        """The values on the collar, for each row of controls. Those rows end in the scaled parameters."""
         last = u.shape[1] - self._parameters
         return self.data(time) + u[:, last - len(self._shapes) : last] @ self._shapes
 
     def _nodal(self, name: str, given: Any) -> Array:
         if data.is_group(given):
-            return entries_of_cells(self._order, data.group_cells(name, given, self._domain)) * 1.0
+            return entries_of_cells(self._order, data.group_cells(name, given, self._domain)).astype(float)
         return self._order.state(interpolant(name, self._order.space, given))
