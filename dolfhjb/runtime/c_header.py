@@ -50,7 +50,7 @@ int {prefix}_apply({prefix}_state *s, const double *applied);
 
 
 class Field(NamedTuple):
-    """One of the state's. It is an array if it has a ``size``."""
+    """A field of the law's state struct in C. It is an array if it has a ``size``."""
 
     type: str
     name: str
@@ -63,7 +63,19 @@ class Field(NamedTuple):
 
 
 class Interface(NamedTuple):
-    """The sizes of what a caller deals with. ``filter_memory`` is zero for a law that is given the state."""
+    """The sizes that the header of an exported law declares.
+
+    Attributes
+    ----------
+    prefix : str
+        The beginning of every name.
+    inputs : int
+        The entries of the state, or the readings.
+    preview, longest_delay : int
+        In steps of ``dt``.
+    filter_memory : int
+        The numbers that the Kalman filter keeps. It is zero for a law that is given the state.
+    """
 
     prefix: str
     inputs: int
@@ -95,7 +107,7 @@ class Interface(NamedTuple):
         ]
 
     def header(self, memory: str, literal: Callable[[Any], str]) -> str:
-        """``memory`` is a sentence on what the law needs, and ``literal`` writes a number."""
+        """Its text. ``memory`` is a sentence on what the law needs, and ``literal`` writes a number."""
         upper = self.prefix.upper()
         counts = {
             "INPUT": self.inputs,
@@ -108,12 +120,9 @@ class Interface(NamedTuple):
         defines += [
             f"#define {upper}_STATUS_{name} ({code}) /* {text} */" for name, (code, text) in STATUSES.items()
         ]
-        for i, (name, ends) in enumerate(
-            zip(self.parameters.names, self.parameters.ranges.tolist(), strict=True)
-        ):
-            defines.append(
-                f"/* parameters[{i}] is {re.sub(r'[^A-Za-z0-9_]', '_', name)}, from {ends[0]} to {ends[1]} */"
-            )
+        for i, (low, high) in enumerate(self.parameters.ranges.tolist()):
+            name = re.sub(r"[^A-Za-z0-9_]", "_", self.parameters.names[i])
+            defines.append(f"/* parameters[{i}] is {name}, from {low} to {high} */")
         return _HEADER.format(
             prefix=self.prefix,
             upper=upper,

@@ -38,7 +38,15 @@ def joined_kernels(names: list[str]) -> str:
 
 
 class Definitions:
-    """Static constants, with the bytes that their arrays take. In single precision, each entry takes four."""
+    """Gathers the C definitions of constant arrays and structs.
+
+    Attributes
+    ----------
+    texts : list of str
+        The definitions, each after those that it refers to.
+    bytes : int
+        The size of their arrays. In single precision, each entry takes four bytes.
+    """
 
     def __init__(self, is_single: bool) -> None:
         self._is_single = is_single
@@ -47,7 +55,7 @@ class Definitions:
         self._names: dict[int, tuple[str, Struct]] = {}
 
     def add(self, name: str, value: Array | Struct) -> None:
-        """A struct comes after the arrays and the structs that it points to."""
+        """Define a constant. The arrays and the structs that a struct points to are defined first."""
         if isinstance(value, Struct):
             fields = "".join(
                 f"    .{key} = {self._field(f'{name}_{key}', part)},\n" for key, part in value.fields.items()
@@ -61,15 +69,15 @@ class Definitions:
         self.bytes += 4 * value.size if self._is_single else value.nbytes
 
     def literal(self, value: Any) -> str:
-        """A float comes back from its text exactly."""
+        """A value as C writes it. A float comes back from its text exactly."""
         if isinstance(value, bool):
             return "true" if value else "false"
         if not isinstance(value, float):
             return str(value)
         if self._is_single:
-            value = np.float32(
-                np.clip(value, -_LARGEST_SINGLE, _LARGEST_SINGLE) if np.isfinite(value) else value
-            )
+            if np.isfinite(value):
+                value = np.clip(value, -_LARGEST_SINGLE, _LARGEST_SINGLE)
+            value = np.float32(value)
         return str(value).replace("inf", "HUGE_VAL").replace("nan", "NAN")
 
     def _field(self, name: str, value: Any) -> str:

@@ -42,6 +42,11 @@ _STACK_BYTES = 8_000
 _DISTANCE_ERROR = 0.5
 # An exported law takes a Jacobian by so many entries at once, which keeps its workspace small.
 _JACOBIAN_WIDTH = 4
+# A call may come so many steps before zero, or after the final time, as a caller's clock rounds.
+_EARLY = 1e-6
+_LATE = 1e-3
+# The time levels that are kept beyond those that a call starts from or predicts over, for interpolation.
+_SPARE_LEVELS = 3
 
 
 class ExportedSize(int):
@@ -81,6 +86,19 @@ class StateLaw(NamedTuple):
 def export_c(
     law: StateLaw, estimator: Estimator | None, folder: Any, prefix: Any, precision: Any
 ) -> ExportedSize:
+    """Write ``prefix.h`` and ``prefix.c``, which need only libm and allocate nothing.
+
+    The source is the kernels that Python itself calls, then the law's constants and data, and then the
+    functions of the interface.
+
+    Parameters
+    ----------
+    law : StateLaw
+    estimator : Estimator or None
+        With one, the exported law takes the sensors' readings in place of the state.
+    folder, prefix, precision
+        As the user gave them to ``Controller.export_c``.
+    """
     _check_prefix(prefix)
     if not (isinstance(precision, str) and precision in ("double", "single")):
         raise InputError(f'precision must be "double" or "single", but is {precision!r:.60}.')
@@ -91,7 +109,7 @@ def export_c(
     }
     constants |= {status: f"{prefix.upper()}_STATUS_{status}" for status in STATUSES}
     tree = _compact_tree(law, is_single)
-    constants |= _add_law(data, law, _frugal(law.reduced.exported(tree), is_single, {}))
+    constants |= _add_law(data, law, _with_less_workspace(law.reduced.exported(tree), is_single, {}))
     interface = Interface(
         prefix=prefix,
         inputs=law.projection.fields["d"] - len(law.parameters),
@@ -103,9 +121,8 @@ def export_c(
         dt=law.dt,
     )
     if estimator:
-        kalman = _frugal(
-            estimator.struct(len(law.parameters), idle_control(law.actuation.box)), is_single, {}
-        )
+        kalman = estimator.struct(len(law.parameters), idle_control(law.actuation.box))
+        kalman = _with_less_workspace(kalman, is_single, {})
         constants |= _add_estimator(data, law, estimator, kalman)
         constants["WORK"] = max(constants["WORK"], kernels.monitor_work(kalman))
         interface = interface._replace(
@@ -119,8 +136,11 @@ def export_c(
     is_static = work_bytes > _MOST_ON_STACK
     constants["WORK_STORAGE"] = "static" if is_static else ""
     size = ExportedSize(data.bytes)
-    size.flash = data.bytes + _CODE_BYTES[law.reduced.kernel] + (_CODE_BYTES["monitor"] if estimator else 0)
-    size.flash += 0 if is_single else _SOFTWARE_FLOAT_BYTES
+    size.flash = data.bytes + _CODE_BYTES[law.reduced.kernel]
+    if estimator:
+        size.flash += _CODE_BYTES["monitor"]
+    if not is_single:
+        size.flash += _SOFTWARE_FLOAT_BYTES
     size.ram = entry_bytes * _kept_entries(interface, constants) + work_bytes + _STACK_BYTES
     place = "that is static, so it serves one thread at a time" if is_static else "on the stack"
     memory = (
@@ -148,17 +168,18 @@ def export_c(
 
 
 def _kept_entries(interface: Interface, constants: dict[str, Any]) -> int:
-    """Those of the state, and of the arrays that the interface's functions have on the stack."""
+    """The entries of the state struct, and of the arrays that the interface's functions have on the stack."""
     coming = (1 + interface.preview) * constants["PARAMETERS"]
-    own = constants["COORDINATES"] + constants.get("ESTIMATED", 0) + coming + (interface.fields[0].size or 0)
-    return own + sum(field.size or 1 for field in interface.fields)
+    transit = interface.fields[0].size or 0
+    on_stack = constants["COORDINATES"] + constants.get("ESTIMATED", 0) + coming + transit
+    return on_stack + sum(field.size or 1 for field in interface.fields)
 
 
-def _frugal(struct: Struct, is_single: bool, done: dict[int, Struct]) -> Struct:
+def _with_less_workspace(struct: Struct, is_single: bool, done: dict[int, Struct]) -> Struct:
     """The same law with less workspace, and somewhat slower. ``done`` keeps shared parts shared."""
     if id(struct) not in done:
         changes: dict[str, Any] = {
-            name: _frugal(part, is_single, done)
+            name: _with_less_workspace(part, is_single, done)
             for name, part in struct.fields.items()
             if isinstance(part, Struct)
         }
@@ -183,7 +204,7 @@ def _add_estimator(data: Definitions, law: StateLaw, estimator: Estimator, kalma
 
 
 def _check_prefix(prefix: Any) -> None:
-    """It is the one text of the user's that becomes code."""
+    """The prefix is the only text of the user's that becomes code, so it must be a safe name."""
     if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", prefix)):
         raise InputError(
             "prefix must be a letter and up to 39 more letters, digits or underscores, but is "
@@ -215,8 +236,8 @@ def _add_law(data: Definitions, law: StateLaw, struct: Struct) -> dict[str, Any]
         "PREVIEW": law.preview,
         "LONGEST_DELAY": int(law.actuation.delays.max()),
         "RADIUS": grid.layout.radius,
-        "FIRST_TIME": -np.inf if law.horizon is None else -1e-6 * law.dt,
-        "LAST_TIME": np.inf if law.horizon is None else law.horizon + 1e-3 * law.dt,
+        "FIRST_TIME": -np.inf if law.horizon is None else -_EARLY * law.dt,
+        "LAST_TIME": np.inf if law.horizon is None else law.horizon + _LATE * law.dt,
         "MOST_STEPS": MOST_STEPS,
         "LAW_CONTROL": f"{law.reduced.kernel}_control",
         "WORK": work,
@@ -225,16 +246,17 @@ def _add_law(data: Definitions, law: StateLaw, struct: Struct) -> dict[str, Any]
 
 
 def _compact_tree(law: StateLaw, is_single: bool) -> Struct:
-    """Without the nodes that no call reaches, which served the solver alone, and with each Hessian once."""
+    """The law's node tree with each Hessian stored once, and without the nodes that no call can reach."""
     fields = law.reduced.grid.tree.fields
     offsets = fields["offsets"]
     if law.horizon is not None:
-        offsets = offsets[: int(law.horizon / fields["dt"] + 1e-3) + 3 + law.reduced.longest]
+        last_level = int(law.horizon / fields["dt"] + _LATE)
+        offsets = offsets[: last_level + _SPARE_LEVELS + law.reduced.longest]
     count = offsets[-1]
     box_count = count // (LEAF // 2) + 1 if np.diff(offsets).max() > LEAF else 1
     hessians, numbers = np.unique(fields["hessians"][:count], axis=0, return_inverse=True)
     if is_single and not law.reduced.steps:
-        kept, numbers = np.unique(_stand_ins(hessians, fields["metric"])[numbers], return_inverse=True)
+        kept, numbers = np.unique(_representatives(hessians, fields["metric"])[numbers], return_inverse=True)
         hessians = hessians[kept]
     with np.errstate(over="ignore"):
         single = hessians.astype(np.float32)
@@ -248,11 +270,11 @@ def _compact_tree(law: StateLaw, is_single: bool) -> Struct:
     )
 
 
-def _stand_ins(triangles: Array, metric: Array) -> Array:
-    """For each Hessian, the number of one that measures nearly the same distances.
+def _representatives(triangles: Array, metric: Array) -> Array:
+    """For each Hessian, the number of one that measures nearly the same distances. They are chosen greedily.
 
-    A plain blend reads them for nothing else. No distance is below that of the metric, which is the unit
-    here.
+    A blend without a prediction reads the Hessians only for distances. No distance is below that of the
+    ``metric``, so they are compared in its units. ``triangles`` holds the lower triangle of each.
     """
     size = len(metric)
     hessians = np.zeros((len(triangles), size, size))

@@ -12,8 +12,9 @@ from dolfhjb.kernels.library import Callback, Struct, kernels
 from dolfhjb.runtime.reduced_map import ReducedMap
 
 _DOUBLES = ctypes.POINTER(ctypes.c_double)
-_ROUNDING = 1e-9
-_OTHER_AGES = 0.01  # of the variance of a jump
+_ROUNDING = 1e-9  # an effect below this share of a spread is none
+_OTHER_AGES = 0.01  # the weight of a jump whose age is no sensor's delay
+_GENERIC = 0.37  # standard deviations from the mean: a state at which no derivative vanishes by symmetry
 
 
 class Health(Enum):
@@ -29,8 +30,9 @@ class Event(Enum):
 
 
 class Estimator(NamedTuple):
-    """Its state x is the sensors' own, and then the model's z, which ends in the scaled parameters.
+    """The design of an extended Kalman filter. It does not change, and a ``KalmanFilter`` runs it.
 
+    Its state x is the sensors' own, and then the reduced model's z, which ends in the scaled parameters.
     The plant's state is origin + x @ vectors.
     """
 
@@ -71,21 +73,25 @@ class Estimator(NamedTuple):
         return values, np.pad(slopes[: len(x) - held], ((held, 0), (0, 0)))
 
     def is_affected_by(self, entry: int, u: Array) -> bool:
-        """Whether an entry of x acts on a reading or on another entry, at a state without a pattern."""
-        x = self.mean + 0.37 * np.sqrt(self.covariance.diagonal())
+        """Whether an entry of x acts on a reading or on another entry, at a generic state."""
+        spreads = np.sqrt(self.covariance.diagonal())
+        x = self.mean + _GENERIC * spreads
         held = self.lagging.size
         transition = self.predict(x[held:], u, 0.0)[1][entry - held]
         slopes = self.true_values(x, u, 0.0)[1][entry]
-        spreads = np.sqrt(self.covariance.diagonal())
         moves = np.abs(transition) * spreads[entry] > _ROUNDING * spreads[held:]
         is_read = np.abs(slopes) * spreads[entry] > _ROUNDING * np.sqrt(self.variances)
         return bool(np.delete(moves, entry - held).any() or is_read.any())
 
     def struct(self, parameters: int, idle: Array) -> Struct:
-        """For a filter that treats the last entries of x as so many parameters, and begins under ``idle``."""
+        """The struct ``kalman_filter``. The last entries of x are so many ``parameters``.
+
+        ``idle`` is the control that is held before the first step.
+        """
         n = len(self.vectors)
         first_entry = len(self.origin) - parameters
         slopes = self.true_values(self.mean, idle, 0.0)[1]
+        reading_variances = np.abs((slopes * (self.covariance @ slopes)).sum(axis=0)) + self.variances
         return Struct(
             "kalman_filter",
             m=len(idle),
@@ -95,15 +101,15 @@ class Estimator(NamedTuple):
             **{name: getattr(self.lagging, name) for name in ("transition", "inflow", "outflow", "direct")},
             process=self.process,
             variances=self.variances,
-            ranges=np.sqrt(np.abs((slopes * (self.covariance @ slopes)).sum(axis=0)) + self.variances),
+            ranges=np.sqrt(reading_variances),
             prior_mean=self.mean,
             prior_covariance=self.covariance,
-            upset=self._upset(slopes, idle),
+            upset=self._jump_covariance(slopes, idle),
             parameter_offsets=self.origin[first_entry:],
             parameter_units=self.vectors[n - parameters :, first_entry:].diagonal(),
         )
 
-    def _upset(self, slopes: Array, idle: Array) -> Array:
+    def _jump_covariance(self, slopes: Array, idle: Array) -> Array:
         """The covariance of x after a jump of the plant that a reading has just begun to show.
 
         The jump is as large as the prior's spread, and as old as that sensor's delay. Jumps of other ages
@@ -121,27 +127,36 @@ class Estimator(NamedTuple):
         step[held:, :held] = slopes[held:] @ lagging.inflow
         step[held:, held:] = self.predict(self.mean[held:], idle, 0.0)[1]
         carried = np.eye(len(step))[held:]
-        upset = np.zeros(step.shape)
+        covariance = np.zeros(step.shape)
         delays = lagging.first_responses()
         for age in range(lagging.longest_delay + 2):
-            upset += (1.0 if age in delays else _OTHER_AGES) * carried.T @ spread @ carried
+            weight = 1.0 if age in delays else _OTHER_AGES
+            covariance += weight * carried.T @ spread @ carried
             carried = carried @ step
-        return upset
+        return covariance
 
     def _dynamics_struct(self) -> Struct:
         n = len(self.vectors) - self.lagging.size
         size = len(self.sensors.matrix)
         own_code: Callback | int = 0
         terms = self.dynamics
-        if not isinstance(terms, ReducedMap):
+        if not isinstance(terms, ReducedMap):  # the kernel calls back into Python, and ignores the map
             own_code = _callback(self.dynamics, size, n)
-            terms = ReducedMap(np.zeros((size, n)), np.zeros((1, n)), np.array([0.0, 1.0, 0.0]))
+            terms = ReducedMap(np.zeros((size, n)), np.zeros((1, n)), timing=np.array([0.0, 1.0, 0.0]))
         timing = {"dt": self.dt, "substeps": self.substeps}
         return Struct("filter_model", n=n, m=size - n, map=terms.struct(), own_code=own_code, **timing)
 
 
 class KalmanFilter:
-    """It watches its own innovations.
+    """A running extended Kalman filter, which watches its innovations for failed sensors and for jumps.
+
+    Parameters
+    ----------
+    estimator : Estimator
+    parameters : int
+        How many of the last entries of x are parameters.
+    idle : array of shape (m,)
+        The control that is held before the first step.
 
     Attributes
     ----------
@@ -164,7 +179,7 @@ class KalmanFilter:
         self.reset()
 
     def reset(self, state: Array | None = None) -> None:
-        """Begin with the prior, or with a ``state`` that is known. That lacks the parameters."""
+        """Begin with the prior, or with a known ``state`` of the plant, which is given without parameters."""
         kernels.monitor_begin(self.struct, self.memory, self.health)
         if state is None:
             return
@@ -184,23 +199,26 @@ class KalmanFilter:
 
     @property
     def parameters(self) -> Array:
+        """The estimates of the scaled parameters."""
         fields = self.struct.fields
         return fields["parameter_offsets"] + fields["parameter_units"] * self.x[self._first :]
 
     def predict(self, before: Array, u: Array, t: float) -> None:
-        """Over the step from t under the control ``u``, which follows the control ``before``."""
+        """Advance the estimate over the step from t under the control ``u``, which follows ``before``."""
         kernels.monitor_predict(self.struct, self.memory, before, u, t)
         _raise_pending(self.struct.fields["dynamics"])
 
     def correct(self, readings: Array, told: Array, u: Array, t: float) -> Event:
-        """NaN marks a reading that is missing, and a scaled parameter that is not told."""
+        """Correct the estimate by the readings. NaN marks a missing one, and a parameter that is not told."""
         return Event(kernels.monitor_correct(self.struct, self.memory, self.health, readings, told, u, t))
 
 
 def _callback(dynamics: Any, size: int, n: int) -> Callback:
+    """Let the kernel evaluate dynamics that have no program. They take ``size`` entries, and give ``n``."""
+
     def evaluate(w: Any, t: float, with_jacobian: bool, value: Any, jacobian: Any) -> None:
-        force, slopes = dynamics.at(np.array(w[:size]), t, with_jacobian)
-        np.ctypeslib.as_array(value, (n,))[:] = force
+        rhs, slopes = dynamics.at(np.array(w[:size]), t, with_jacobian)
+        np.ctypeslib.as_array(value, (n,))[:] = rhs
         if with_jacobian:
             np.ctypeslib.as_array(jacobian, (size, n))[:] = slopes
 
@@ -208,5 +226,7 @@ def _callback(dynamics: Any, size: int, n: int) -> Callback:
 
 
 def _raise_pending(dynamics: Struct) -> None:
-    if own_code := dynamics.fields["own_code"]:
+    """Raise any error of a callback, which cannot pass through the kernel."""
+    own_code = dynamics.fields["own_code"]
+    if own_code:
         own_code.raise_pending()

@@ -41,15 +41,18 @@ class Answer(NamedTuple):
 
 
 class ReducedLaw:
-    """The control that minimises the Shepard blend of the nodes' models. It does not change.
+    """The control that minimises the Shepard blend of the nodes' quadratic models. It does not change.
+
+    Near a state z, the models of the nearest nodes are averaged with weights that fall with their distance.
+    That gives a quadratic function of the control, whose minimum over the box is the answer.
 
     Attributes
     ----------
     grid : NodeGrid
     steps : int
-        How far it predicts.
+        How many steps it predicts. The plain blend predicts none.
     longest : int
-        The same, when it waits for a late control or for a previewed change.
+        The most that it predicts, when it waits for a late control or for a previewed change.
     kernel : str
         Its header in ``kernels/``, and the beginning of the names of its C functions.
     """
@@ -79,6 +82,7 @@ class ReducedLaw:
         return self.values(z, t)[0]
 
     def answer(self, z: Array, t: Array, known: Foresight, with_costs: bool = False) -> Answer:
+        """As ``controls``, with what the calls know beside their states. A plain blend makes no use of it."""
         costs = self.expected_costs(z, t) if with_costs else None
         return Answer(*self.controls(z, t), costs, np.full(len(z), -1))
 
@@ -87,7 +91,7 @@ class ReducedLaw:
         return self.grid.values(z, t)
 
     def hessian(self, z: Array, t: float) -> Array:
-        """The value's, at one state."""
+        """The Hessian of the value, at one state."""
         return self.grid.hessian(z, t)
 
     def control_models(self, z: Array, t: Array) -> tuple[Array, ...]:

@@ -23,9 +23,20 @@ MOST_PLANNED = 1200
 
 
 class FreeOptimum(NamedTuple):
-    """The solution without bounds. A step takes (z, u) to (z, u) @ jacobian, and du = gain dz is optimal.
+    """The solution without bounds, about one optimal trajectory.
 
-    The first three follow one optimal trajectory over the time levels, and its controls for N - 1 steps more.
+    Attributes
+    ----------
+    state, value, costate : array
+        Along that trajectory, with a row for each time level.
+    control : array
+        Its controls, which go on for N - 1 steps more.
+    jacobian : array of shape (r + m, r)
+        A step takes a departure (dz, du) to (dz, du) @ jacobian.
+    gain : array of shape (m, r)
+        The optimal departure of the control is gain @ dz.
+    hessian, control_hessian : array
+        Those of the value by z, and of a step's cost plus the value after it by u.
     """
 
     state: Array
@@ -39,6 +50,8 @@ class FreeOptimum(NamedTuple):
 
 
 class _Plan(NamedTuple):
+    """The optimal controls of all N steps, from a state that departs so far from the trajectory."""
+
     level: int
     departure: Array
     #: The scaled controls without bounds and with them, the entries at a bound, and their multipliers.
@@ -49,7 +62,16 @@ class _Plan(NamedTuple):
 
 
 class LinearPrediction(ReducedLaw):
-    """The nodes only mark where it was tried. ``decay`` is the discount factor of a step."""
+    """Linear model predictive control, as described above. Each call solves one quadratic program in a box.
+
+    Parameters
+    ----------
+    grid : NodeGrid
+        Its nodes only mark where the law was tried.
+    free : FreeOptimum
+    decay : float
+        The discount factor of a step.
+    """
 
     kernel = "linear_prediction"
 
@@ -84,36 +106,46 @@ class LinearPrediction(ReducedLaw):
 
     def values(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The value and the costate."""
-        free, values, costates = self.free, np.zeros(len(z)), np.zeros(z.shape)
+        free = self.free
+        values = np.zeros(len(z))
+        costates = np.zeros(z.shape)
         for row, (state, time) in enumerate(zip(z, t, strict=True)):
             for level, share in self._levels(time):
                 plan = self._plan(state, level)
                 change = free.hessian @ plan.departure
                 loss = plan.multipliers @ (plan.free - plan.controls)[plan.active] / 2
-                values[row] += share * (
-                    free.value[level] + (free.costate[level] + change / 2) @ plan.departure + loss
-                )
-                costates[row] += share * (
-                    free.costate[level] + change + plan.multipliers @ self._gains[plan.active]
-                )
+                value = free.value[level] + (free.costate[level] + change / 2) @ plan.departure + loss
+                costate = free.costate[level] + change + plan.multipliers @ self._gains[plan.active]
+                values[row] += share * value
+                costates[row] += share * costate
         return values, costates
 
     def hessian(self, z: Array, t: float) -> Array:
-        """The value's, while the same bounds bind."""
-        active = self._plan(z, self._levels(t)[0][0]).active
+        """The Hessian of the value, while the same bounds bind."""
+        active = self._active(z, t)
         gains = self._gains[active]
         return self.free.hessian + gains.T @ np.linalg.solve(self._compliance[np.ix_(active, active)], gains)
 
     def control_models(self, z: Array, t: Array) -> tuple[Array, Array]:
         """The Hessian by the first step's control and its coupling to z, while the same later bounds bind."""
-        m, compliance, hessians, couplings = len(self.grid.box), self._compliance, [], []
+        m = len(self.grid.box)
+        compliance = self._compliance
+        hessians = []
+        couplings = []
         for state, time in zip(z, t, strict=True):
-            active = self._plan(state, self._levels(time)[0][0]).active
+            active = self._active(state, time)
             later = active[active >= m]
-            relief = np.linalg.solve(compliance[np.ix_(later, later)], compliance[later, :m]).T
-            hessians.append(np.linalg.inv(compliance[:m, :m] - relief @ compliance[later, :m]))
-            couplings.append(-hessians[-1] @ (self._gains[:m] - relief @ self._gains[later]))
+            # The later controls that lie on a bound are eliminated, by the Schur complement of S.
+            multiplier = np.linalg.solve(compliance[np.ix_(later, later)], compliance[later, :m]).T
+            hessian = np.linalg.inv(compliance[:m, :m] - multiplier @ compliance[later, :m])
+            hessians.append(hessian)
+            couplings.append(-hessian @ (self._gains[:m] - multiplier @ self._gains[later]))
         return np.reshape(hessians, (len(z), m, m)), np.reshape(couplings, (len(z), *self.free.gain.shape))
+
+    def _active(self, z: Array, t: float) -> Array:
+        """The planned controls that lie on a bound, at the first time level around ``t``."""
+        level, _ = self._levels(t)[0]
+        return self._plan(z, level).active
 
     def _levels(self, t: float) -> list[tuple[int, float]]:
         """The time levels around ``t``, with their shares."""
@@ -134,24 +166,25 @@ class LinearPrediction(ReducedLaw):
 
 
 def _condensed(free: FreeOptimum, steps: int, decay: float) -> tuple[Array, Array]:
-    """The matrices F and S."""
+    """The matrices F and S of the module's description, which eliminate the states from the problem."""
     m, r = free.gain.shape
-    push = np.sqrt(decay) * free.jacobian[r:].T
-    loop = np.sqrt(decay) * free.jacobian[:r].T + push @ free.gain
+    b = np.sqrt(decay) * free.jacobian[r:].T
+    loop = np.sqrt(decay) * free.jacobian[:r].T + b @ free.gain
     step_gains = [free.gain]
     for _ in range(steps - 1):
         step_gains.append(step_gains[-1] @ loop)
     gains = np.vstack(step_gains)
-    # How all controls answer a change of one, which is the same at every step.
+    # How all later controls respond to a change of one. That is the same at every step, so each block of S
+    # adds to the next along its diagonal.
     root = np.linalg.cholesky(np.linalg.inv(free.control_hessian))
-    answer = np.vstack([np.eye(m), gains[:-m] @ push]) @ root
-    compliance = answer @ answer.T
-    for k in range(m, len(answer), m):
+    response = np.vstack([np.eye(m), gains[:-m] @ b]) @ root
+    compliance = response @ response.T
+    for k in range(m, len(response), m):
         compliance[k : k + m, m:] += compliance[k - m : k, :-m]
     return gains, compliance
 
 
 def _without_hessians(tree: Struct) -> Struct:
-    return tree.replaced(
-        **{name: tree.fields[name][:0] for name in ("states", "hessian_numbers", "hessians")}
-    )
+    """The tree with only what finds the distance to the nodes."""
+    emptied = {name: tree.fields[name][:0] for name in ("states", "hessian_numbers", "hessians")}
+    return tree.replaced(**emptied)

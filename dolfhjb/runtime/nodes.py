@@ -70,7 +70,16 @@ class Layout(NamedTuple):
 
 
 class NodeGrid:
-    """Nodes, sorted for searching. It does not change.
+    """Nodes, sorted into trees for the search of the nearest. It does not change.
+
+    Parameters
+    ----------
+    nodes : Nodes
+    layout : Layout
+    box : Box
+        The bounds of the controls.
+    trend : Trend, optional
+        Only some files of format 2 hold one.
 
     Attributes
     ----------
@@ -81,7 +90,8 @@ class NodeGrid:
     """
 
     def __init__(self, nodes: Nodes, layout: Layout, box: Box, trend: Trend | None = None) -> None:
-        levels, keys = layout.levels(nodes.step), nodes.state @ layout.metric
+        levels = layout.levels(nodes.step)
+        keys = nodes.state @ layout.metric
         order, offsets, boxes = build_tree(keys, levels)
         self.nodes = Nodes(*map(np.ascontiguousarray, nodes.take(order)))
         self.layout = layout
@@ -107,6 +117,7 @@ class NodeGrid:
         )
 
     def _blend(self) -> Struct:
+        """A node's model is its control Hessian, and then ``parts`` pairs of a slope and a coupling."""
         nodes = self.nodes
         trend = self.trend or Trend.none()
         slope = nodes.slope[..., None]
@@ -133,6 +144,7 @@ class NodeGrid:
         return self.nodes.state.shape[1]
 
     def distances(self, z: Array, t: Array) -> Array:
+        """The distance of each state to the nearest node."""
         return self._weights(z, t)[2]
 
     def values(self, z: Array, t: Array) -> tuple[Array, Array]:
@@ -143,7 +155,7 @@ class NodeGrid:
         return values, costates
 
     def hessian(self, z: Array, t: float) -> Array:
-        """The value's, at one state."""
+        """The Hessian of the value, at one state."""
         return self._blended(z[None], np.array([t]), self.nodes.hessian)[0][0]
 
     def control_models(self, z: Array, t: Array) -> tuple[Array, ...]:

@@ -27,15 +27,17 @@ from dolfhjb.runtime.surroundings import PredictedLimits, Tail, actuation_struct
 MOST_STEPS = 1000
 # The most Gauss-Newton iterations of a call. Most calls need one. The blend that they start from knows
 # nothing of limits or of a preview, so those get more.
-_ITERATIONS, _FURTHER_ITERATIONS = 3, 8
+_ITERATIONS = 3
+_FURTHER_ITERATIONS = 8
 # The schemes of a whole step, a half and a quarter are stored. Others are formed in the call that needs them.
 _STORED_SCHEMES = 3
-# A node is at rest if its value exceeds the least by at most this share of the grid's squared radius.
-_RESTING = 1e-3
-_MOST_RESTING_NODES = 32
+# A node is at an equilibrium if its value exceeds the least by at most this share of the squared radius.
+_AT_EQUILIBRIUM = 1e-3
+_MOST_REGULATOR_NODES = 32
 # The factor on the error that a substep may have. The estimate is of second order, and the step of fourth.
 # A limit must be met more closely than that allows.
-_SLACK, _SLACK_WITH_LIMITS = 30.0, 3.0
+_SLACK = 30.0
+_SLACK_WITH_LIMITS = 3.0
 _PREFIX = "prediction_"
 _STEPPING = f"{_PREFIX}stepping_"
 
@@ -48,7 +50,7 @@ class PredictionModel(NamedTuple):
     table : array of shape (levels, rows, width)
         The data of each time level, from the beginning of its step to the end. Steady data have one row.
     linear : array of shape (r, r)
-        The part W of the force's Jacobian that the time scheme takes exactly.
+        The part W of the right-hand side's Jacobian that the time scheme takes exactly.
     scales, fields : arrays of shape (r,)
         As in ``kernels/stepper.h``.
     stepping : dict
@@ -109,7 +111,18 @@ class PredictionModel(NamedTuple):
 
 
 class Prediction(ReducedLaw):
-    """It runs the ``model`` for so many ``steps`` under the blend, and improves that run by Gauss-Newton."""
+    """Nonlinear model predictive control, as described above.
+
+    Each call runs the reduced model under the blend, and improves that run by Gauss-Newton iterations.
+
+    Parameters
+    ----------
+    grid : NodeGrid
+        Its blend gives the first guess, and its value the terminal cost.
+    model : PredictionModel
+    steps : int
+        The length N of the prediction. It grows by the steps spent waiting for a late control or a preview.
+    """
 
     kernel = "prediction"
 
@@ -146,7 +159,7 @@ class Prediction(ReducedLaw):
         return costs
 
     def answer(self, z: Array, t: Array, known: Foresight, with_costs: bool = False) -> Answer:
-        """One prediction gives the costs too."""
+        """The costs come with every prediction, so they are given even without ``with_costs``."""
         u = np.empty((len(z), len(self.grid.box)))
         costs = np.empty(len(z))
         distances = np.empty(len(z))
@@ -155,7 +168,8 @@ class Prediction(ReducedLaw):
         kernels.predict_batch(
             self.struct, z, t, known.transit, known.coming, *uncertainty, u, costs, distances, rows
         )
-        return Answer(u, distances, costs, np.append(self.model.limits.owners, -1)[rows])
+        broken = np.append(self.model.limits.owners, -1)[rows]  # the row -1 stands for none
+        return Answer(u, distances, costs, broken)
 
     def _unknown(self, count: int) -> Foresight:
         return Foresight(
@@ -221,9 +235,9 @@ class Prediction(ReducedLaw):
         )
         if not (model.scales.min() > 0 and model.sampling > 0):
             raise ValueError("prediction_scales or prediction_sampling is out of range")
-        levels = (
-            grid.levels if grid.layout.repeats else grid.levels + model.actuation(grid.box, grid.layout).lead
-        )
+        levels = grid.levels
+        if not grid.layout.repeats:
+            levels += model.actuation(grid.box, grid.layout).lead
         if not {len(model.table), len(model.limits.table)} <= {1, levels}:
             raise ValueError("a table of the prediction has too few or too many levels")
         return Prediction(grid, model, int(entry("steps", int)))
@@ -248,12 +262,14 @@ class Prediction(ReducedLaw):
 
 
 def _flattened(prefix: str, parts: dict[str, Any]) -> dict[str, Array]:
-    """As the entries of a file. The fields of a part follow its own name."""
+    """Nested tuples and dicts as the entries of a file. The name of a field follows that of its holder."""
     entries: dict[str, Array] = {}
     for name, part in parts.items():
         fields = part._asdict() if hasattr(part, "_asdict") else part
-        is_nested = isinstance(fields, dict)
-        entries |= _flattened(f"{prefix}{name}_", fields) if is_nested else {prefix + name: np.asarray(part)}
+        if isinstance(fields, dict):
+            entries |= _flattened(f"{prefix}{name}_", fields)
+        else:
+            entries[prefix + name] = np.asarray(part)
     return entries
 
 
@@ -262,6 +278,6 @@ def _regulator(grid: NodeGrid) -> Struct:
     if not grid.layout.is_stationary:
         return grid.blend
     values = grid.nodes.value
-    resting = np.flatnonzero(values <= values.min() + _RESTING * grid.layout.radius**2)
-    chosen = resting[:: 1 + len(resting) // _MOST_RESTING_NODES]
+    lowest = np.flatnonzero(values <= values.min() + _AT_EQUILIBRIUM * grid.layout.radius**2)
+    chosen = lowest[:: 1 + len(lowest) // _MOST_REGULATOR_NODES]
     return NodeGrid(grid.nodes.take(chosen), grid.layout, grid.box).blend

@@ -1,4 +1,4 @@
-"""What a prediction's dynamics are set in, as plain arrays. ``kernels/surroundings.h`` describes them."""
+"""The limits, the tail and the actuators of a prediction, as ``kernels/surroundings.h`` takes them."""
 
 from typing import Any, NamedTuple
 
@@ -66,7 +66,7 @@ class Tail(NamedTuple):
 
 
 def actuation_struct(actuation: Actuation, dt: float, scales: Array) -> Struct:
-    """For steps of ``dt``, and controls with these ``scales``."""
+    """The struct ``actuation``, for steps of ``dt`` and controls with these ``scales``."""
     pieces = actuation.pieces(dt)
     return Struct(
         "actuation",

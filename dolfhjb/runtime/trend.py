@@ -23,16 +23,17 @@ class Trend(NamedTuple):
 
     def with_slopes(self, z: Array) -> tuple[Array, Array]:
         """The trend, (n, m), and its derivative by z, (n, m, r)."""
-        x, centres, values, slopes = z @ self.metric, self.centres, [], []
-        k = 1 / np.sqrt(
-            1 + np.maximum((x**2).sum(axis=1)[:, None] + (centres**2).sum(axis=0) - 2 * x @ centres, 0)
-        )
+        x = z @ self.metric
+        centres = self.centres
+        squared_distances = (x**2).sum(axis=1)[:, None] + (centres**2).sum(axis=0) - 2 * x @ centres
+        k = 1 / np.sqrt(1 + np.maximum(squared_distances, 0))
         cubes = k * k * k
+        values = []
+        slopes = []
         for weights in self.weights:
             along = x @ weights[1:] - (centres * weights[1:]).sum(axis=0)
             radial = -cubes * (weights[0] + 3 * k * k * along)
             values.append(k @ weights[0] + (cubes * along).sum(axis=1))
-            slopes.append(
-                (radial.sum(axis=1)[:, None] * x - radial @ centres.T + cubes @ weights[1:].T) @ self.metric.T
-            )
+            by_x = radial.sum(axis=1)[:, None] * x - radial @ centres.T + cubes @ weights[1:].T
+            slopes.append(by_x @ self.metric.T)
         return np.stack(values, axis=1), np.stack(slopes, axis=1)
