@@ -10,7 +10,8 @@ from dolfhjb.dynamics.box import Box, idle_control
 from dolfhjb.errors import InputError, TooLargeError
 
 _ROUNDING = 1e-6  # of a step
-_MOST_DELAYED_STEPS = 10_000
+_MOST_DELAYED_STEPS = 10_000  # the controls in transit are stored, and copied in every step
+_FRACTION_DIGITS = 9  # delays whose fractions of a step differ by rounding alone share one piece
 
 
 class Actuators(Box):
@@ -91,13 +92,17 @@ class Piece(NamedTuple):
 
 
 class Actuation:
-    """Actuators that get a control every ``dt``.
+    """The actuators in discrete time, where they get a control every ``dt``.
 
     A delay is some whole steps and a fraction of one. The fraction cuts each step into pieces: the last
     control acts until the new one arrives. The whole steps only shift the problem in time.
 
     Parameters
     ----------
+    box : Box or Actuators
+    dt : float
+    discount : float
+        The rate at which the cost of a move is discounted within its step.
     step : float, optional
         The length of a step in a solver that stretches ``dt`` to fill a period.
 
@@ -134,7 +139,7 @@ class Actuation:
         self.delays = np.floor(delays / dt + _ROUNDING).astype(int)
         self.lead = int(self.delays.min())
         fractions = delays / dt - self.delays
-        self.fractions = np.where(fractions > _ROUNDING, fractions.round(9), 0.0)
+        self.fractions = np.where(fractions > _ROUNDING, fractions.round(_FRACTION_DIGITS), 0.0)
         self._arrivals = self.fractions * (step or dt)
         self._offsets = np.union1d(0.0, self._arrivals)
 
@@ -144,7 +149,7 @@ class Actuation:
         return self.delays - self.lead
 
     def pieces(self, length: float) -> list[Piece]:
-        """Those of a step that lasts ``length``. A short step has as many, of which the last may be empty."""
+        """The pieces of a step of this ``length``. A short step has as many, and its last may be empty."""
         offsets = self._offsets
         ends = np.minimum(np.append(offsets[1:], length), length)
         return [
@@ -188,7 +193,7 @@ class Actuation:
 
 
 def time_left(horizon: float, actuation: Actuation) -> float:
-    """From the step in which the first control arrives, up to the ``horizon``."""
+    """The time from the step in which the first control arrives, up to the ``horizon``."""
     left = horizon - actuation.lead * actuation.dt
     if left < _ROUNDING * actuation.dt:
         raise InputError(

@@ -19,7 +19,8 @@ class Box:
     """
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        low, high = real_array("Box's lower bound", lower), real_array("Box's upper bound", upper)
+        low = real_array("Box's lower bound", lower)
+        high = real_array("Box's upper bound", upper)
         if not ((low < np.inf).all() and (high > -np.inf).all()):
             raise InputError(
                 "Box's bounds hold NaN, or an infinity of the wrong sign. Give numbers, or -inf and inf."

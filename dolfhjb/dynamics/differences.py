@@ -13,6 +13,10 @@ from dolfhjb._support.arguments import Array
 Batched = Callable[[Array, Array, Array], Array]
 
 _ENTRIES_PER_CALL = 100_000  # keeps a call's temporaries in cache
+# Steps, relative to the scales. They balance truncation against rounding: near the third root of the machine
+# precision for first derivatives, and near the fourth for second ones.
+_FIRST_STEP = 1e-5
+_SECOND_STEP = 3e-4
 # Near an edge, steps shrink by this factor at a time, and so often.
 _SHRINKING = 0.03
 _MOST_SHRINKINGS = 7
@@ -30,13 +34,28 @@ def difference_jacobian(
     *,
     mend_edges: bool = True,
 ) -> Array:
-    """Derivatives by the chosen ``entries`` of (y, u), along axis 1 of the result.
+    """First derivatives by central differences, with all steps of a point in one batch.
 
-    ``scales`` are the typical sizes of all entries. Without ``mend_edges``, a derivative whose difference
-    crosses the edge of the domain is NaN.
+    Parameters
+    ----------
+    function : callable
+        Of a batch (y, u, t), with a number or an array for each row.
+    y, u, t : array
+        The n points.
+    scales : array of shape (d + m,)
+        The typical sizes of all entries of (y, u).
+    entries : slice
+        The entries by which to differentiate.
+    mend_edges : bool
+        Without it, a derivative whose difference crosses the edge of the domain is NaN.
+
+    Returns
+    -------
+    array
+        Axis 0 runs over the points, axis 1 over the ``entries``, and any others are the function's own.
     """
     chosen = np.arange(len(scales))[entries]
-    steps = 1e-5 * scales[chosen]
+    steps = _FIRST_STEP * scales[chosen]
     offsets = np.zeros((len(chosen), len(scales)))
     offsets[np.arange(len(chosen)), chosen] = steps
     with np.errstate(all="ignore"):
@@ -60,7 +79,7 @@ def difference_hessian(
     second derivatives only speed up an optimisation.
     """
     size = len(scales)
-    steps = 3e-4 * scales
+    steps = _SECOND_STEP * scales
     single = np.diag(steps)
     rows, columns = np.triu_indices(size, 1)
     offsets = np.vstack([np.zeros(size), single, -single, single[rows] + single[columns]])
@@ -116,7 +135,9 @@ def _is_finite(values: Array, kept_axes: int) -> Array:
 def _at_offsets(
     function: Batched, y: Array, u: Array, t: Array, offsets: Array, weights: Array | None = None
 ) -> Array:
-    size, count = y.shape[1], len(offsets)
+    """The values at each point plus each offset, along axes 0 and 1, or their products with ``weights``."""
+    size = y.shape[1]
+    count = len(offsets)
     chunk = max(1, _ENTRIES_PER_CALL // offsets.size)
     parts = []
     for first in range(0, len(y), chunk):

@@ -15,10 +15,11 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import UNSPLIT, Partition
 
-#: So few rows are all kept, as choosing among them would save nothing.
+#: A side of a limit with at most so many rows keeps them all, as choosing among them would save nothing.
 FEW_ROWS = 32
 # A row that is left out may exceed those that are kept by this share of its tolerance and of its own size.
 _COVERED = 0.25
+_DIGITS = 9  # values are rounded, so that mirror images tie on any number of ranks
 
 
 class Quantity(Protocol):
@@ -31,11 +32,11 @@ class Quantity(Protocol):
         """The derivative of ``weights . values`` by (y, u), of shape (n, d + m)."""
 
     def on_parts(self, partition: Partition, count: int) -> tuple["Quantity", Array]:
-        """A quantity of the parts of split states, and those of the ``count`` entries that it gives here."""
+        """The quantity for this rank's parts of split states, and which of its ``count`` entries it gives."""
 
 
 class Rows(NamedTuple):
-    """A table with an entry for each row.
+    """The table of the rows c = sign (entry - bound) / unit. Each column is an array over the rows.
 
     Attributes
     ----------
@@ -44,6 +45,7 @@ class Rows(NamedTuple):
     tolerance : array
         The value of c up to which the limit counts as met.
     reads_control : array of bool
+        Whether the row depends on the control.
     jumps : array of bool
         Whether it may jump between two steps, with a control or a previewed parameter. Such a row must hold
         at the beginning of a step as well as at its end.
@@ -66,7 +68,10 @@ class Rows(NamedTuple):
         return Rows(*(column[rows] for column in self))
 
     def in_step(self, pieces: int) -> Array:
-        """The row behind each check of a step. Each piece has all at its end, then some at its beginning."""
+        """The row behind each check of a step that has so many ``pieces``.
+
+        Each piece checks all rows at its end, and then those that may jump at its beginning.
+        """
         return np.tile(np.append(np.arange(self.size), np.flatnonzero(self.jumps)), pieces)
 
 
@@ -80,7 +85,17 @@ class RowFunction(Protocol):
 
 
 class Limits:
-    """All those of a full model, in the order of their ``names``."""
+    """The rows of all limits of a full model, as a function of (y, u, t).
+
+    Parameters
+    ----------
+    names : list of str
+    quantities : list of Quantity
+        What each limit bounds, in the order of the ``names``.
+    sizes : array of int
+        The number of entries of each quantity.
+    rows : Rows
+    """
 
     #: How its rows are split over the ranks.
     layout = UNSPLIT
@@ -89,7 +104,6 @@ class Limits:
     def __init__(
         self, names: Sequence[str], quantities: Sequence[Quantity], sizes: Array, rows: Rows
     ) -> None:
-        """``sizes`` are the numbers of the quantities' entries."""
         self.names = list(names)
         self.quantities = list(quantities)
         self.rows = rows
@@ -113,21 +127,21 @@ class Limits:
         return total
 
     def on_parts(self, partition: Partition) -> "Limits":
-        """For the parts of split states. Each rank then has only some of the rows. Collective."""
+        """The limits for this rank's parts of split states, with only its own rows. Collective."""
         if not partition.is_split:
             return self
         if self._on_parts is None:
-            pairs = zip(self.quantities, np.diff(self._firsts), strict=True)
-            quantities, own_entries = zip(
-                *(one.on_parts(partition, count) for one, count in pairs), strict=True
-            )
-            places = np.concatenate(
-                [first + own for first, own in zip(self._firsts, own_entries, strict=False)]
-            )
+            quantities = []
+            own_entries = []
+            for quantity, count in zip(self.quantities, np.diff(self._firsts), strict=True):
+                on_part, entries = quantity.on_parts(partition, count)
+                quantities.append(on_part)
+                own_entries.append(entries)
+            pairs = zip(self._firsts[:-1], own_entries, strict=True)
+            places = np.concatenate([first + own for first, own in pairs])
             own_rows = np.flatnonzero(np.isin(self._places, places))
-            split = Limits(
-                self.names, quantities, np.array([len(own) for own in own_entries]), self.rows.take(own_rows)
-            )
+            sizes = np.array([len(own) for own in own_entries])
+            split = Limits(self.names, quantities, sizes, self.rows.take(own_rows))
             split._places = np.searchsorted(places, self._places[own_rows])
             split.layout = Partition(partition.comm, self.rows.size, own_rows)
             self._on_parts = split
@@ -135,15 +149,16 @@ class Limits:
 
 
 def covering_rows(rows: Rows, values: Array, known: Array | None = None) -> Array:
-    """Few rows that stand for all: at each of some points, a limit's worst row is close to its worst chosen.
+    """Choose few rows so that, at each given point, a limit's worst row is close to its worst chosen one.
 
     A field has a row for each node, but only its hot spots matter. They are chosen greedily. The further a
     point is from the limit, the less close the chosen rows need be.
 
     Parameters
     ----------
+    rows : Rows
     values : array of shape (n, rows)
-        Of all rows at the points.
+        The values of all rows at the points.
     known : array of int, optional
         Rows that are chosen in any case.
     """
@@ -156,8 +171,7 @@ def covering_rows(rows: Rows, values: Array, known: Array | None = None) -> Arra
         if len(members) <= FEW_ROWS:
             is_chosen[members] = True
             continue
-        # Rounded, so that mirror images tie on any number of ranks.
-        own = values[:, members].round(9)
+        own = values[:, members].round(_DIGITS)
         worst = own.max(axis=1, keepdims=True)
         stands_for = own >= worst - _COVERED * (rows.tolerance[members].min() + np.abs(worst))
         is_left = ~stands_for[:, is_chosen[members]].any(axis=1)

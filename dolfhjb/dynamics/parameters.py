@@ -21,8 +21,9 @@ from dolfhjb.dynamics.actuators import has_memory
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.errors import InputError
 
-_TAKEN = ("y", "u", "t", "v", "x", "dt", "self", "readings")
-_MOST_STARTS = 27  # beyond which not every start is paired with every value
+_TAKEN = ("y", "u", "t", "v", "x", "dt", "self", "readings")  # the names of other arguments
+_MOST_STARTS = 27  # beyond so many pairs, not every start is paired with every value
+_ROUNDING = 1e-6  # of a step
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,12 @@ class Parameters:
 
     def __init__(self, named: Mapping[str, Parameter], controls: Any = None) -> None:
         self.names = sorted(named)
-        if taken := [name for name in self.names if name in _TAKEN]:
+        taken = [name for name in self.names if name in _TAKEN]
+        if taken:
             raise InputError(f"A Parameter cannot be called {taken[0]}, as an argument is. Rename it.")
         self.ranges = np.array([[named[name].lower, named[name].upper] for name in self.names]).reshape(-1, 2)
-        self.middles, self.radii = self.ranges.mean(axis=1), np.diff(self.ranges)[:, 0] / 2
+        self.middles = self.ranges.mean(axis=1)
+        self.radii = np.diff(self.ranges)[:, 0] / 2
         self.previews = np.array([named[name].preview for name in self.names])
         if has_memory(controls):
             self.first_control = idle_control(controls)
@@ -104,15 +107,20 @@ class Parameters:
 
     def preview_steps(self, dt: float) -> Array:
         """For each parameter, how many steps after the present one begin within its preview."""
-        return np.array([math.floor(preview / dt + 1e-6) for preview in self.previews], int)
+        return np.array([math.floor(preview / dt + _ROUNDING) for preview in self.previews], int)
 
     def scales(self, controls: Array) -> Array:
         """Typical sizes of the tail's entries, from those of the controls."""
         return np.append(np.ones(len(self.names)), controls[: len(self.first_control)])
 
     def scaled(self, values: Mapping[str, Any], rows: int, optional: bool = False) -> Array:
-        """The tails at a start, one a row. If parameters are ``optional``, NaN marks a missing one."""
-        if unknown := [name for name in values if name not in self.names]:
+        """So many ``rows`` of the tail at a start, from the parameters' ``values`` by name.
+
+        A name that is no parameter is refused. So is a missing one, unless they are ``optional``: NaN then
+        marks it.
+        """
+        unknown = [name for name in values if name not in self.names]
+        if unknown:
             raise InputError(
                 f"There is no Parameter {unknown[0]!r:.60}. The model has {self.names or 'none'}."
             )
@@ -135,11 +143,12 @@ class Parameters:
         return np.hstack([(columns - self.middles) / self.radii, np.tile(self.first_control, (rows, 1))])
 
     def values(self, scaled: Any) -> dict[str, Any]:
-        """By name. ``scaled`` has an entry for each, of any type that knows sums and products."""
+        """The values by name, in the user's units. ``scaled`` may hold numbers, arrays or UFL expressions."""
         triples = zip(self.names, self.middles.tolist(), self.radii.tolist(), strict=True)
         return {name: middle + radius * scaled[i] for i, (name, middle, radius) in enumerate(triples)}
 
     def named_by(self, function: Any) -> list[str]:
+        """The parameters for which a function has an argument."""
         return named_arguments(function, self.names)
 
     def bound(self, function: Any, values: Mapping[str, Any]) -> Callable[..., Any]:
@@ -148,12 +157,19 @@ class Parameters:
         return partial(function, **named) if named else function
 
     def appended(self, states: Array, values: Mapping[str, Any] | None) -> Array:
+        """The states, each followed by the tail for these values."""
         if values is not None and not isinstance(values, Mapping):
             raise InputError(f"parameters must be a dict of values by name, but is {values!r:.80}.")
-        return np.hstack([states, self.scaled(values or {}, len(states))]) if self or values else states
+        if not self and not values:
+            return states
+        return np.hstack([states, self.scaled(values or {}, len(states))])
 
     def spread_over(self, starts: Array) -> Array:
-        """The starts, with values from the middle and the ends of the ranges."""
+        """The starts, each repeated with tails from the middle and the ends of the parameters' ranges.
+
+        Up to two parameters take every combination. More take the middle and some pairs of opposite corners.
+        Every start and every combination occurs at least once.
+        """
         k = len(self.names)
         if k <= 2:
             values = np.array(list(itertools.product((0.0, -1.0, 1.0), repeat=k)))
@@ -161,8 +177,9 @@ class Parameters:
             corners = np.random.default_rng(0).choice([-1.0, 1.0], (k + 2, k))
             values = np.vstack([np.zeros(k), corners, -corners])
         values = np.hstack([values, np.tile(self.first_control, (len(values), 1))])
-        n, count = len(starts), len(values)
-        each = min(count, max(_MOST_STARTS // n, -(-count // n)))
+        n = len(starts)
+        count = len(values)
+        each = min(count, max(_MOST_STARTS // n, math.ceil(count / n)))
         return np.hstack([starts.repeat(each, axis=0), values[np.arange(n * each) % count]])
 
 

@@ -8,7 +8,7 @@ import scipy.linalg
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import UNSPLIT, Partition
 
-# States this far below their scale are at rest, and an entry is never scaled this far below its like.
+# A quantity this far below its scale counts as zero, and no scale is set this far below those of its kind.
 NEGLIGIBLE = 1e-6
 
 
@@ -30,7 +30,7 @@ class Scales(NamedTuple):
         return self.fields is not None and len(self.fields) == 1
 
     def on_parts(self, layout: Partition) -> "Scales":
-        """For the parts of split states. The sizes of fields are then collective."""
+        """The scales of this rank's parts of split states. Their ``field_sizes`` are collective."""
         if not layout.is_split:
             return self
         numbers = np.zeros(layout.size, int)

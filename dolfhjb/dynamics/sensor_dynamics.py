@@ -10,11 +10,13 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.errors import TooLargeError
 
 _ROUNDING = 1e-6  # of a step
-_MOST_ENTRIES = 400
+_MOST_ENTRIES = 400  # each step of a delay is an entry of the filter's state, whose covariance is dense
 
 
 class SensorDynamics(NamedTuple):
-    """With the true values h at a sample, and the sensors' own state e,
+    """The sensors' lags and delays, as a linear system in discrete time.
+
+    With the true values h at a sample, and the sensors' own state e,
 
         readings = e @ outflow + h * direct,    the next e = e @ transition + h @ inflow.
 
@@ -70,22 +72,22 @@ class SensorDynamics(NamedTuple):
 
 
 def _one_sensor(lag: float, delay: float) -> tuple[Array, ...]:
-    """Its matrices, for a lag and a delay that are counted in steps.
+    """The matrices of ``SensorDynamics`` for one sensor, whose lag and delay are counted in steps.
 
     Its state holds the part of the lagged value that is known a step ahead, and then the earlier such values.
     """
     kept = math.exp(-1 / lag) if lag else 0.0
     at_once = 1 - lag * (1 - kept)
-    whole = math.floor(delay + _ROUNDING)
-    fraction = delay - whole if delay - whole > _ROUNDING else 0.0
-    earlier = whole + 1 if fraction else whole
+    steps = math.floor(delay + _ROUNDING)
+    fraction = delay - steps if delay - steps > _ROUNDING else 0.0
+    earlier = steps + 1 if fraction else steps
     # Each column gives a signal from (h, the state): the lagged value now, a step ago, and so on.
     signals = np.eye(2 + earlier, 1 + earlier, k=-1)
     signals[0, 0] = at_once
     ahead = np.zeros(2 + earlier)
     ahead[:2] = (1 - kept) * (1 - at_once), kept
     update = np.column_stack([ahead, signals[:, :earlier]])
-    reading = (1 - fraction) * signals[:, [whole]] + fraction * signals[:, [earlier]]
+    reading = (1 - fraction) * signals[:, [steps]] + fraction * signals[:, [earlier]]
     steady = np.append(1 - at_once, np.ones(earlier))
-    used = np.arange(0 if lag else 1, 1 + earlier)
+    used = np.arange(0 if lag else 1, 1 + earlier)  # without a lag, the first entry is always zero
     return update[1 + used][:, used], update[:1, used], reading[1 + used], reading[:1], steady[None, used]

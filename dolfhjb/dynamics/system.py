@@ -1,4 +1,6 @@
-"""The form in which solvers see a model: M y' = force(y, u, t), with a running cost.
+"""The form in which solvers see a model: M y' = f(y, u, t), with a running cost.
+
+The method ``force`` gives the right-hand side f.
 
 Every method takes a batch, one point a row: ``y`` is (n, d), ``u`` is (n, m) and ``t`` is (n,).
 A state that is huge or not finite may give a row that is not finite. That is no error here: time stepping
@@ -27,6 +29,8 @@ from dolfhjb.dynamics.scales import Scales
 
 # Up to this many unknowns, time stepping forms d x d matrices and treats the linear part exactly.
 DENSE_LIMIT = 300
+_SYMMETRIC = 1e-6  # a smaller asymmetry may be the error of difference quotients
+_LEAST_SIZE = 0.1  # of the largest reduced coordinate, so that no difference quotient is lost in rounding
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,7 @@ class Points(NamedTuple):
 
 
 class LinearPart(ABC):
-    """A fixed matrix W that holds the stiff part of the force's Jacobian."""
+    """A fixed matrix W that holds the stiff part of the right-hand side's Jacobian."""
 
     @abstractmethod
     def apply(self, rows: Array, transpose: bool = False) -> Array:
@@ -62,13 +66,13 @@ class LinearPart(ABC):
 
     @abstractmethod
     def solver(self, shift: float) -> Callable[[Array, bool], Array]:
-        """``solve(rows, transpose)`` with the matrix M - shift W. Costly: the caller keeps the result."""
+        """``solve(rows, transpose)`` with the matrix M - shift W. It is expensive, so callers keep it."""
 
     def is_symmetric(self, size: int) -> bool:
-        """If so, the spectrum is real: nothing oscillates and nothing is transported."""
+        """Whether W is symmetric. If so, its spectrum is real: nothing oscillates or is transported."""
         row = np.random.default_rng(0).standard_normal((1, size))
         product = self.apply(row)
-        return bool(np.abs(product - self.apply(row, True)).max() <= 1e-6 * np.abs(product).max())
+        return bool(np.abs(product - self.apply(row, True)).max() <= _SYMMETRIC * np.abs(product).max())
 
 
 class SparseLinearPart(LinearPart):
@@ -76,7 +80,7 @@ class SparseLinearPart(LinearPart):
 
     def __init__(self, matrix: scipy.sparse.spmatrix) -> None:
         self._matrix = scipy.sparse.csc_matrix(matrix)
-        # Any W is consistent, so where the force has no derivative that entry is simply left explicit.
+        # The schemes are consistent for any W, so an entry without a derivative is simply left explicit.
         self._matrix.data[~np.isfinite(self._matrix.data)] = 0.0
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
@@ -105,19 +109,19 @@ class Dynamics(ABC):
 
     problem: ControlSetting
     size: int
-    # Set where the default linear part is the force's Jacobian at every point.
+    # Set where the default linear part is the Jacobian of f at every point.
     affine: bool = False
-    # Set where the force is affine and the cost quadratic in (y, u), with coefficients that are constant
+    # Set where f is affine and the cost quadratic in (y, u), with coefficients that are constant
     # in time but for the source and the cost's linear and constant terms.
     linear_quadratic: bool = False
-    # Set where the force is known only up to the reaction of constraints, which the solves supply.
+    # Set where f is known only up to the reaction of constraints, which the solves supply.
     has_multipliers: bool = False
     # How the vectors that its methods take and give are split over the ranks.
     layout: Partition = UNSPLIT
 
     @abstractmethod
     def force(self, y: Array, u: Array, t: Array) -> Array:
-        """M y', of shape (n, d)."""
+        """The right-hand side f = M y', of shape (n, d)."""
 
     @abstractmethod
     def cost(self, y: Array, u: Array, t: Array) -> Array:
@@ -129,7 +133,7 @@ class Dynamics(ABC):
 
     @abstractmethod
     def linear_part(self, at: Points | None = None) -> LinearPart:
-        """The force's Jacobian at one point, or by default a matrix that serves most states."""
+        """The Jacobian of f at one point, or by default a matrix that serves most states."""
 
     def mass(self, rows: Array) -> Array:
         return rows
@@ -153,8 +157,9 @@ class System(Dynamics):
     # The entries of a state that share a unit, where that is known.
     fields: tuple[Array | slice, ...] | None = None
 
-    # Set where only a subspace of the states is consistent, and where W should be taken among the starts.
+    # Set where only a subspace of the states is consistent.
     has_constraints: bool = False
+    # Set where W should be taken among the starts, as the default one lacks a stiff term such as convection.
     follows_starts: bool = False
     # Set where the cost is affine in (y, u), as the reading of a sensor mostly is.
     has_affine_cost: bool = False
@@ -200,7 +205,10 @@ class System(Dynamics):
 
 
 class ReducedSystem(Dynamics):
-    """A model of a few unknowns, z' = force(z, u, t), whose derivatives are small dense arrays."""
+    """A model of a few unknowns, z' = f(z, u, t), whose derivatives are small dense arrays.
+
+    They are taken by differences unless a subclass knows better.
+    """
 
     # The relative error with which nonlinear terms were fitted.
     fit_error: float = 0.0
@@ -212,16 +220,16 @@ class ReducedSystem(Dynamics):
 
     @cached_property
     def programs(self) -> Programs | None:
-        """The same force and cost for compiled code, if they can be traced."""
+        """The same right-hand side and cost for compiled code, if they can be traced."""
         return None
 
     @cached_property
     def hessians_vary_in_time(self) -> bool:
-        """Whether the second derivatives of the force or the cost may change with time at a fixed point."""
+        """Whether the second derivatives of f or of the cost may change with time at a fixed point."""
         return self.problem.time_dependent and (self.programs is None or self.programs.read_time())
 
     def jacobian(self, z: Array, u: Array, t: Array) -> Array:
-        """Entry [k, j, i] is the derivative of force i by entry j of (z, u): shape (n, r + m, r)."""
+        """Entry [k, j, i] is the derivative of f[i] by entry j of (z, u): shape (n, r + m, r)."""
         return difference_jacobian(self.force, z, u, t, self.sizes)
 
     def cost_gradient(self, z: Array, u: Array, t: Array) -> Array:
@@ -239,11 +247,10 @@ class ReducedSystem(Dynamics):
         return SparseLinearPart(self.jacobian(*(at or self.reference))[0, : self.size].T)
 
     def set_scales(self, samples: Points, control: Array) -> None:
-        """From typical points, whose coordinates share a unit, and the scales of the controls."""
+        """Set ``reference``, ``scales`` and ``sizes``, from typical points and the controls' scales."""
         self.reference = Points(*(np.mean(part, axis=0, keepdims=True) for part in samples))
         state = np.abs(samples.y).max(axis=0)
         largest = state.max() or 1.0
         self.scales = Scales(np.full(self.size, largest), control, fields=(slice(None),))
-        self.sizes = np.append(
-            np.maximum(state, 0.1 * largest), np.maximum(np.abs(samples.u).max(axis=0), control)
-        )
+        control_sizes = np.maximum(np.abs(samples.u).max(axis=0), control)
+        self.sizes = np.append(np.maximum(state, _LEAST_SIZE * largest), control_sizes)

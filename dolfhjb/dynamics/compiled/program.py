@@ -8,8 +8,8 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb.kernels.library import Struct, kernels
 
-# In multiplications for a step: those whose matrices stay in the cache, and the worth of NumPy's calls.
-_IN_CACHE, _NUMPY_OVERHEAD = 250_000, 3_000_000
+_IN_CACHE = 250_000  # the matrices of a step with so many multiplications stay in the cache
+_NUMPY_OVERHEAD = 3_000_000  # NumPy's calls for one step take as long as so many multiplications
 
 
 class Program(NamedTuple):
@@ -44,9 +44,11 @@ def empty_program(size: int) -> Program:
 
 
 class Programs(NamedTuple):
-    """The force is source + force(w), and the cost is w hessian w / 2 + slope . w + constant + cost(w).
+    """A reduced model as functions of w = (z, u).
 
-    ``data(t)`` lines up the source, the slope, the constant and the clock.
+    The right-hand side is source + force(w), and the cost is w' hessian w / 2 + slope . w + constant +
+    cost(w). ``data(t)`` gives the source, the slope, the constant and the clock in one row. The *clock* holds
+    the functions of time that the instructions read.
     """
 
     force: Program
@@ -70,7 +72,7 @@ class Programs(NamedTuple):
         return model_struct(self.force, self.cost, self.hessian, table, **cache)
 
     def evaluate(self, w: Array, t: Array) -> tuple[Array, Array]:
-        """The forces and the running costs at rows of w."""
+        """The right-hand sides and the running costs at rows of w."""
         forces = np.empty((len(w), self.force.matrix.shape[1]))
         costs = np.empty(len(w))
         for k, time in enumerate(t.tolist()):
@@ -81,7 +83,7 @@ class Programs(NamedTuple):
 
 
 def model_struct(force: Program, cost: Program, hessian: Array, table: Struct, **cache: Any) -> Struct:
-    """With data from a ``time_table``, unless the fields for a callback and its ``cache`` are given."""
+    """The struct ``reduced_model``. It reads the ``table``, unless ``cache`` has the fields of a callback."""
     no_cache = {
         "load": 0,
         "cache_times": np.empty(0),
