@@ -37,9 +37,7 @@ class Burgers(dolfhjb.FormModel):
 
 def make_model(cells=40):
     interval = mesh.create_interval(MPI.COMM_WORLD, cells, [-1.0, 1.0])
-    V = getattr(fem, "functionspace", fem.FunctionSpace)(
-        interval, ("Lagrange", 2)
-    )  # dolfinx 0.5 has the latter
+    V = fem.functionspace(interval, ("Lagrange", 2))
     ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(np.abs(x[0]), 1.0))
     return Burgers(V, bcs=[fem.dirichletbc(np.float64(0.0), ends, V)])
 

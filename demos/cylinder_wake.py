@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import ufl
+from basix.ufl import element, mixed_element
 from matplotlib.figure import Figure
 from ufl import div, grad, inner
 
@@ -28,15 +29,9 @@ PROBES = [[0.3, 0.2], [0.4, 0.24], [0.5, 0.17], [0.7, 0.22], [1.0, 0.19]]
 
 
 def taylor_hood(mesh):
-    if hasattr(ufl, "MixedElement"):  # dolfinx 0.5
-        return fem.FunctionSpace(
-            mesh, ufl.VectorElement("P", "triangle", 2) * ufl.FiniteElement("P", "triangle", 1)
-        )
-    from basix.ufl import element, mixed_element
-
-    return fem.functionspace(
-        mesh, mixed_element([element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)])
-    )
+    velocity = element("P", "triangle", 2, shape=(2,))
+    pressure = element("P", "triangle", 1)
+    return fem.functionspace(mesh, mixed_element([velocity, pressure]))
 
 
 class Wake(dolfhjb.FormModel):

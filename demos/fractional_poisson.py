@@ -36,8 +36,7 @@ def make_disc(rings, grading=1):
 
 
 def make_space(mesh):
-    build = getattr(dolfinx.fem, "functionspace", None) or dolfinx.fem.FunctionSpace  # in dolfinx 0.5
-    return build(mesh, ("Lagrange", 1))
+    return dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
 
 
 def solve(V, s):

@@ -46,7 +46,7 @@ def make_model(refinement=1):
     plate = mesh.create_rectangle(
         MPI.COMM_WORLD, [np.zeros(2), np.array([0.2, 0.1])], [10 * refinement, 4 * refinement]
     )
-    return Plate(getattr(fem, "functionspace", fem.FunctionSpace)(plate, ("Lagrange", 1)))
+    return Plate(fem.functionspace(plate, ("Lagrange", 1)))
 
 
 def main(argv=None):

@@ -68,7 +68,7 @@ class SteelPart(dolfhjb.FormModel):
 
 def make_model(cells=(64, 30), **errors):
     section = mesh.create_rectangle(MPI.COMM_WORLD, [np.zeros(2), np.array([WIDTH, HEIGHT])], list(cells))
-    return SteelPart(getattr(fem, "functionspace", fem.FunctionSpace)(section, ("Lagrange", 1)), **errors)
+    return SteelPart(fem.functionspace(section, ("Lagrange", 1)), **errors)
 
 
 def thermocouples(model, count=3):

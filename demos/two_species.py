@@ -43,9 +43,7 @@ class PredatorPrey(dolfhjb.FormModel):
 
 def make_model(cells=10):
     square = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
-    if hasattr(fem, "functionspace"):
-        return PredatorPrey(fem.functionspace(square, ("Lagrange", 1, (2,))))
-    return PredatorPrey(fem.VectorFunctionSpace(square, ("Lagrange", 1), dim=2))  # dolfinx 0.5
+    return PredatorPrey(fem.functionspace(square, ("Lagrange", 1, (2,))))
 
 
 def make_start(model):

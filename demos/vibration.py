@@ -52,10 +52,7 @@ class Wire(dolfhjb.FormModel):
 
 def make_model():
     interval = mesh.create_interval(MPI.COMM_WORLD, CELLS, [0.0, LENGTH])
-    if hasattr(fem, "functionspace"):
-        V = fem.functionspace(interval, ("Lagrange", 1, (2,)))
-    else:
-        V = fem.VectorFunctionSpace(interval, ("Lagrange", 1), dim=2)  # dolfinx 0.5
+    V = fem.functionspace(interval, ("Lagrange", 1, (2,)))
     ends = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0.0) | np.isclose(x[0], LENGTH))
     return Wire(V, bcs=[fem.dirichletbc(np.zeros(2), ends, V)])
 

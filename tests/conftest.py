@@ -1,5 +1,6 @@
 """Lets one suite run serially and under mpirun, and lets serial tests start MPI jobs of their own."""
 
+import importlib.util
 import os
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
+from old_dolfinx import sitecustomize
 
 from dolfhjb._support.parallel import world
 
@@ -97,6 +99,9 @@ def run_python(*arguments, ranks=2, timeout=120, check=True, cwd=None, env=None)
         command = [shutil.which("mpirun", path=programs) or "mpirun", "-n", str(ranks), *command]
     variables = {name: text for name, text in os.environ.items() if not name.startswith(LAUNCHER_VARIABLES)}
     variables |= {**MPI_SETTINGS, "PATH": programs, **(env or {})}
+    if importlib.util.find_spec("basix.ufl") is None:  # dolfinx 0.5
+        folders = [Path(sitecustomize.__file__).parent, variables.get("PYTHONPATH")]
+        variables["PYTHONPATH"] = os.pathsep.join(str(folder) for folder in folders if folder)
     with subprocess.Popen(
         command,
         cwd=cwd,

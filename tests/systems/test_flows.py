@@ -1,6 +1,7 @@
 """What large flows need: states of rest, LQR without dense matrices, exact convection, and their figures."""
 
-import cylinder_wake
+import importlib
+
 import dolfinx
 import make_channel
 import make_meshes
@@ -133,8 +134,14 @@ def test_figures_of_a_flow_show_its_speed_or_its_vorticity(shared_path):
         assert animation.n_frames == 3
 
 
+@pytest.fixture
+def cylinder_wake():
+    pytest.importorskip("basix.ufl", reason="the demo's mixed element needs a newer dolfinx")
+    return importlib.import_module("cylinder_wake")
+
+
 @pytest.mark.serial
-def test_the_steady_wake_has_the_published_drag_and_eigenvalue():
+def test_the_steady_wake_has_the_published_drag_and_eigenvalue(cylinder_wake):
     """Both are for the mesh of Rabault et al. (2019), with 42,624 unknowns."""
     model, steady = cylinder_wake.make_model()
     assert model.measure([steady], [0.0])[0, 0] == pytest.approx(2.9413, rel=0.01)
@@ -147,7 +154,7 @@ def test_the_steady_wake_has_the_published_drag_and_eigenvalue():
 
 @pytest.mark.serial
 @pytest.mark.slow
-def test_a_steady_wake_beyond_the_reach_of_newtons_method_is_found(tmp_path):
+def test_a_steady_wake_beyond_the_reach_of_newtons_method_is_found(cylinder_wake, tmp_path):
     make_meshes.write(make_channel.channel(1.9), tmp_path / "coarse.msh")
     model, steady = cylinder_wake.make_model(tmp_path / "coarse.msh", reynolds=160)
     run = dolfhjb.simulate(model, lambda y, t: 0.0, steady, 0.1, dt=0.05)
@@ -156,7 +163,7 @@ def test_a_steady_wake_beyond_the_reach_of_newtons_method_is_found(tmp_path):
 
 @pytest.mark.serial
 @pytest.mark.slow
-def test_a_small_wake_is_calmed(tmp_path):
+def test_a_small_wake_is_calmed(cylinder_wake, tmp_path):
     """A coarse mesh, and a final time soon after the vortices stop forming."""
     make_meshes.write(make_channel.channel(1.9), tmp_path / "coarse.msh")
     model, steady = cylinder_wake.make_model(tmp_path / "coarse.msh")
