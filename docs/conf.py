@@ -5,12 +5,18 @@ from latex2mathml.converter import convert
 
 import dolfhjb
 
-project, release, copyright = "dolfhjb", dolfhjb.__version__, "The dolfhjb developers"
+project = "dolfhjb"
+release = dolfhjb.__version__
+copyright = "The dolfhjb developers"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
-autodoc_typehints, autodoc_member_order, napoleon_use_ivar = "none", "bysource", True
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+napoleon_use_ivar = True
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
-html_theme, html_math_renderer = "furo", "mathml"
+html_theme = "furo"
+html_math_renderer = "mathml"
 
 
 def inline_formula(writer, node):
