@@ -30,7 +30,11 @@ def timed_solve(model, start, **settings):
 def summarise(controllers, runs, optimum, idle):
     """The plain keys are those of the first method, and ``methods`` has each by name."""
     methods = {
-        name: {"cost": runs[name].cost, "nodes": controller.statistics["nodes"]}
+        name: {
+            "cost": runs[name].cost,
+            "nodes": controller.statistics["nodes"],
+            "converged": controller.converged,
+        }
         for name, controller in controllers.items()
     }
     first = next(iter(methods.values()))

@@ -45,6 +45,7 @@ def main(argv=None):
     dolfhjb.plot_costs(runs, folder / "costs.png")
     summary = {
         "cost": runs["feedback"].cost,
+        "converged": controller.converged,
         "optimal_cost": assessment.optimum[0],
         "lqr_cost": runs["LQR"].cost,
         "uncontrolled_cost": runs["uncontrolled"].cost,

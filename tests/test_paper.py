@@ -24,7 +24,9 @@ CASES = {
 def solved(demo, horizon, unknowns=63, dt=0.025, method=None):
     model = demo.make_model(unknowns)
     start = demo.make_start(model)
-    return model, start, dolfhjb.solve(model, [start], dt=dt, horizon=horizon, method=method)
+    controller = dolfhjb.solve(model, [start], dt=dt, horizon=horizon, method=method)
+    assert controller.converged, controller.report
+    return model, start, controller
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -47,7 +49,11 @@ def test_the_default_method_is_within_a_hundred_thousandth_on_a_finer_plant(case
 @pytest.mark.parametrize("dt", [0.05, 0.025, 0.0125])
 def test_the_default_method_has_a_sixteenth_of_the_papers_best_error(unknowns, bound, dt):
     model, _, controller = solved(test1, 4, unknowns, dt)
-    assert test1.errors(model, controller)[0] <= bound
+    error = test1.errors(model, controller)[0]
+    assert error <= bound
+    if (unknowns, dt) == (127, 0.0125):  # the README's figures
+        assert error == pytest.approx(0.00088, abs=1e-5)
+        assert test1.PUBLISHED[unknowns, dt][0] == 0.0149
 
 
 @pytest.mark.serial
@@ -91,6 +97,8 @@ def test_the_papers_scheme_on_test_1():
 def test_the_demos_run_the_papers_scheme_too_with_theta_chosen_automatically(demo, nodes, bound, tmp_path):
     summary = demo.main(["--output", str(tmp_path)])
     ours, papers = summary["methods"]["quadratic"], summary["methods"]["paper"]
+    assert ours["converged"]
+    assert papers["converged"]
     assert summary.items() >= ours.items()
     assert ours["cost"] == pytest.approx(summary["optimal_cost"], rel=1e-3)
     assert papers["nodes"] == nodes
@@ -109,7 +117,10 @@ def test_the_demos_write_their_figures_and_summary(demo, shared_path):
     summary = demo.main(["--output", str(shared_path / "new"), *method])
     assert summary["cost"] == pytest.approx(summary["optimal_cost"], rel=1e-3)
     assert summary["cost"] < summary["uncontrolled_cost"] / 3
-    assert demo is not van_der_pol or summary["cost"] < 10.5129  # the cost of QRnet's network
+    assert summary["converged"]
+    if demo is van_der_pol:  # the README's figures. QRnet's network costs 10.513
+        assert summary["cost"] == pytest.approx(10.505, abs=5e-4)
+        assert summary["optimal_cost"] == pytest.approx(10.505, abs=5e-4)
     if dolfhjb.ControlledModel.comm.rank == 0:
         assert json.loads((shared_path / "new" / "summary.json").read_text()) == summary
         assert {"controlled.png", "controls.png", "costs.png"} <= {

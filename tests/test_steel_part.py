@@ -12,8 +12,8 @@ import dolfhjb
 def test_the_hot_spot_is_held_on_other_plants_and_when_a_thermocouple_fails(tmp_path):
     summary = steel_part.main(["--output", str(tmp_path)])
     assert summary["converged"]
-    assert summary["hottest"]["dolfhjb"] == pytest.approx(900.0, abs=1.0)
-    assert summary["hottest"]["clipped LQR"] > 950.0
+    assert summary["hottest"]["dolfhjb"] == pytest.approx(900.0, abs=0.5)
+    assert summary["hottest"]["clipped LQR"] == pytest.approx(968.0, abs=0.5)
     assert summary["hottest at the corners"] < 905.0
 
     # The third lies deep inside, where the other two say least of it.
