@@ -126,7 +126,7 @@ def plant_of(
 
 def blow_up(where: str, time: float) -> BlowUpError:
     return BlowUpError(
-        f"The dynamics blow up {where}, near t = {time:.4g}: the state or the cost is no longer finite. "
+        f"The dynamics blow up {where}, near t = {time:.4g}: the state, the cost or a limit is not finite. "
         "Check the signs in the model and that it gives no NaN there, or widen the controls, or start "
         "nearer rest."
     )

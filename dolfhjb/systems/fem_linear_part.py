@@ -10,13 +10,14 @@ from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.dynamics.scales import balanced
 from dolfhjb.dynamics.system import LinearPart
+from dolfhjb.fem.sparse.accuracy import Accuracy
 from dolfhjb.fem.sparse.methods import methods_for
 from dolfhjb.fem.sparse.petsc_solver import PREFIX, PetscSolver
 from dolfhjb.fem.sparse.split_matrix import Sparse, SplitMatrix, petsc_matrix
 from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.products import multiplier
 
-# A step solves for its increment. This keeps the results on any number of ranks within about 1e-6.
+# A step solves for its increment. ``Accuracy`` tightens this where it is not enough.
 _STEP_TOLERANCE = 1e-5
 # With a dense product in each iteration, it is enough to leave about 1% of the error of time stepping.
 _FRACTIONAL_TOLERANCE = 1e-3
@@ -48,29 +49,55 @@ class DenseLinearPart(LinearPart):
         return lambda rows, transpose: partition.part(products(transpose)(partition.whole(rows)))
 
 
+class SplitMass:
+    """The mass of a split model, with what else its solvers need to know. Collective.
+
+    Parameters
+    ----------
+    components : array of int
+        For each entry of a whole state, the scalar field that it belongs to.
+    dimension : int
+        That of the mesh.
+    """
+
+    def __init__(self, partition: Partition, whole: Sparse, components: Array, dimension: int) -> None:
+        self.partition = partition
+        self.dimension = dimension
+        self.own_rows = whole[partition.own] if partition.is_split else whole
+        self.fields = [np.flatnonzero(partition.part(components) == i) for i in np.unique(components)]
+        self._is_positive = whole.data.min() >= 0
+
+    @cached_property
+    def matrix(self) -> SplitMatrix:
+        return SplitMatrix(self.partition, self.partition, self.own_rows)
+
+    @cached_property
+    def magnitudes(self) -> SplitMatrix:
+        return (
+            self.matrix
+            if self._is_positive
+            else SplitMatrix(self.partition, self.partition, abs(self.own_rows))
+        )
+
+
 class PetscLinearPart(LinearPart):
     """For the parts of split vectors. W is a sparse matrix, less any fractional operator. Collective.
 
     Parameters
     ----------
-    mass, matrix : sparse matrices
-        This rank's rows of M, and of the sparse part of W.
-    dimension : int
-        That of the mesh.
+    matrix : sparse matrix
+        This rank's rows of the sparse part of W.
     """
 
     def __init__(
         self,
-        partition: Partition,
-        mass: Sparse,
+        mass: SplitMass,
         matrix: Sparse,
-        dimension: int,
         fractional: FractionalOperator | None = None,
     ) -> None:
-        self._partition = partition
+        self._partition = partition = mass.partition
         self._mass = mass
         self._matrix = matrix
-        self._dimension = dimension
         self._fractional = fractional
         self._split = SplitMatrix(partition, partition, matrix)
 
@@ -85,18 +112,21 @@ class PetscLinearPart(LinearPart):
 
     def solver(self, shift: float) -> Callable[[Array, bool], Array]:
         partition = self._partition
-        sparse = self._mass - shift * self._matrix
+        sparse = self._mass.own_rows - shift * self._matrix
         fractional = self._fractional if shift else None
         if fractional:
             sparse = sparse + shift * fractional.sparse_likeness(shift)[partition.own]
         matrix = petsc_matrix(partition, partition, sparse)
         units = _scale_to_unit_diagonal(matrix)
         is_symmetric = not shift or self._asymmetry <= 1e-13
-        methods = methods_for(partition.size, self._dimension, is_symmetric, partition.comm.size)
+        methods = methods_for(partition.size, self._mass.dimension, is_symmetric, partition.comm.size)
+        accuracy = Accuracy(partition, self._mass.magnitudes, self._mass.fields, units)
         if not shift:
-            solver = PetscSolver(partition, matrix, methods, _MASS_TOLERANCE, prefix=PREFIX + "mass_")
+            solver = PetscSolver(
+                partition, matrix, methods, _MASS_TOLERANCE, accuracy=accuracy, prefix=PREFIX + "mass_"
+            )
         elif fractional:
-            mass = SplitMatrix(partition, partition, self._mass)
+            mass = self._mass.matrix
 
             def product(rows: Array, transpose: bool) -> Array:
                 return units * (mass.times(units * rows) - shift * self.apply(units * rows, transpose))
@@ -105,7 +135,7 @@ class PetscLinearPart(LinearPart):
             factors = [method for method in methods if method.options["ksp_type"] == "preonly"]
             solver = PetscSolver(partition, matrix, factors, _FRACTIONAL_TOLERANCE, product=product)
         else:
-            solver = PetscSolver(partition, matrix, methods, _STEP_TOLERANCE)
+            solver = PetscSolver(partition, matrix, methods, _STEP_TOLERANCE, accuracy=accuracy)
         return lambda rows, transpose: units * solver.solve(units * rows, transpose and not is_symmetric)
 
     @cached_property

@@ -17,7 +17,7 @@ from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, SparseMa
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.sparse.split_matrix import SummedMatrix, own_rows_of, share_of, whole
 from dolfhjb.systems.element_sum import ElementSum
-from dolfhjb.systems.fem_linear_part import DenseLinearPart, GatheredPart, PetscLinearPart
+from dolfhjb.systems.fem_linear_part import DenseLinearPart, GatheredPart, PetscLinearPart, SplitMass
 from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.products import multiplier
 from dolfhjb.systems.semilinear import Semilinear, Terms
@@ -65,7 +65,7 @@ class FiniteElementSystem(Semilinear, System):
         self.sharing = self.comm if self.collective else SerialComm()
         self.by_cells = Partition(self.comm, order.size, order.own_entries())
         self.partition = self.by_cells if self.collective else Partition(self.sharing, order.size)
-        self.own_mass_rows = mass[self.by_cells.own] if self.by_cells.is_split else mass
+        self.split_mass = SplitMass(self.by_cells, mass, order.components, order.space.mesh.topology.dim)
         self.mass_matrix = self._stored(mass)
         self._mass_diagonal = mass.diagonal()
         self._times_mass = multiplier(self.mass_matrix)
@@ -149,9 +149,8 @@ class FiniteElementSystem(Semilinear, System):
     def _without_force(self) -> LinearPart:
         if not self.collective:
             return DenseLinearPart(self.mass_matrix.toarray(), np.zeros(self.mass_matrix.shape))
-        zero = scipy.sparse.csr_matrix(self.own_mass_rows.shape)
-        part = PetscLinearPart(self.partition, self.own_mass_rows, zero, self._order.space.mesh.topology.dim)
-        return GatheredPart(self.partition, part)
+        zero = scipy.sparse.csr_matrix(self.split_mass.own_rows.shape)
+        return GatheredPart(self.partition, PetscLinearPart(self.split_mass, zero))
 
     def _stored(self, matrix: Any) -> Any:
         return (
@@ -199,5 +198,4 @@ class FiniteElementSystem(Semilinear, System):
             matrix = self.sparse_jacobian(at).toarray() - self.fractional.matrix
             return DenseLinearPart(whole(self.mass_matrix).toarray(), matrix, self.partition)
         rows = own_rows_of(self.partition, self._jacobian_share(at))
-        dimension = self._order.space.mesh.topology.dim
-        return PetscLinearPart(self.partition, self.own_mass_rows, rows, dimension, self.fractional)
+        return PetscLinearPart(self.split_mass, rows, self.fractional)

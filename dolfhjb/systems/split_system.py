@@ -14,8 +14,9 @@ from dolfhjb._support.parallel import Comm, shared_errors, summed
 from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, System
 from dolfhjb.fem.sparse.halo import Halo
-from dolfhjb.fem.sparse.split_matrix import Sparse, SplitMatrix, share_of
+from dolfhjb.fem.sparse.split_matrix import share_of
 from dolfhjb.systems.element_sum import ElementSum
+from dolfhjb.systems.fem_linear_part import SplitMass
 from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.semilinear import Semilinear, Terms
 from dolfhjb.systems.time_table import TimeTable
@@ -30,7 +31,7 @@ class WholeSystem(Protocol):
     affine: bool
     linear_quadratic: bool
     by_cells: Partition
-    own_mass_rows: Sparse
+    split_mass: SplitMass
     fractional: FractionalOperator | None
 
     def mass_diagonal(self) -> Array: ...
@@ -51,7 +52,7 @@ class SplitSystem(System):
         self.affine = whole.affine
         self.linear_quadratic = whole.linear_quadratic
         self.layout = layout = whole.by_cells
-        self._mass = SplitMatrix(layout, layout, whole.own_mass_rows)
+        self._mass = whole.split_mass.matrix
         self._halo = Halo(layout, self._entries_used(force) | self._entries_used(cost))
         if layout.is_split:
             inputs = np.append(self._halo.entries, self.size + np.arange(len(self.problem.controls)))

@@ -252,3 +252,41 @@ def test_one_pass_over_the_elements_sums_what_their_arrays_do(monkeypatch):
         term._direct = None
         assert found[0] == pytest.approx(term.value(w, t))
         assert found[1] == pytest.approx(term.pullback(w, t, weights))
+
+
+class Layers(dolfhjb.FormModel):
+    """Heat on one side of an insulating layer, and a second species that it makes on the other side."""
+
+    controls = dolfhjb.Box(0.0, 1.0)
+    discount = 1.0
+
+    def __init__(self, unit, diffusivity):
+        self.unit = unit
+        self.diffusivity = diffusivity
+        super().__init__(compat.vector_space(square(COMM, 24), "Lagrange", 1))
+
+    def dynamics(self, y, u, t, v):
+        x = ufl.SpatialCoordinate(self.V.mesh)
+        conductivity = self.diffusivity * ufl.conditional(abs(x[0] - 0.5) < 0.25, 1e-2, 1.0)
+        sources = u[0] * ufl.conditional(x[0] < 0.25, 1.0, 0.0) * v[0] + self.unit * y[0] * v[1]
+        return (sources - conductivity * inner(grad(y), grad(v))) * dx
+
+    def cost(self, y, u, t):
+        x = ufl.SpatialCoordinate(self.V.mesh)
+        return ufl.conditional(x[0] > 0.75, 1.0, 0.0) * (y[0] ** 2 + (y[1] / self.unit) ** 2) * dx
+
+
+@pytest.mark.parametrize(
+    ("unit", "diffusivity", "ripple"), [(1.0, 3.0, 0.0), (1e-9, 30.0, 0.0), (1.0, 1e7, 1.0)]
+)
+def test_krylov_methods_match_factors_in_faint_regions_small_units_and_stiff_models(
+    unit, diffusivity, ripple, monkeypatch
+):
+    def cost():
+        model = Layers(unit, diffusivity)
+        start = model.state(lambda x: ripple * np.cos(9 * x[[1, 0]]))
+        return dolfhjb.simulate(model, lambda y, t: 1.0, start, 0.5, dt=0.1).cost
+
+    expected = cost()
+    monkeypatch.setitem(methods.FACTORED_ON_EACH_RANK, 2, 0)
+    assert cost() == pytest.approx(expected, rel=1e-4, abs=0)

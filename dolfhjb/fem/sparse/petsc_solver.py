@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
 from dolfhjb.errors import SolverError
+from dolfhjb.fem.sparse.accuracy import Accuracy
 from dolfhjb.fem.sparse.methods import Method
 
 #: (parts, transpose) -> a matrix or its transpose times each
@@ -18,6 +19,12 @@ Product = Callable[[Array, bool], Array]
 
 PREFIX = "dolfhjb_"
 _REVIEW = 200  # solves, after which their mean number of iterations is judged
+# A tolerance is changed towards this share of the allowed residual: by these factors at most, and so often.
+_AIM = 0.3
+_LOOSENING = 1.5
+_TIGHTENING = 1e-4
+_TIGHTENINGS = 6
+_TIGHTEST = 1e-20
 _REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if name[:3] == "DIV"}
 _MUMPS_ERRORS = {-8: "workspace too small", -9: "workspace too small", -10: "singular", -13: "out of memory"}
 
@@ -34,6 +41,8 @@ class PetscSolver:
     methods : list of Method
     tolerance : float
         Of a Krylov method, relative to the right-hand side.
+    accuracy : Accuracy, optional
+        It judges each solution, and tightens the tolerance as far as needed, unless the user has set one.
     product : callable, optional
         The true operator, if the matrix only preconditions it.
     fields : dict, optional
@@ -47,18 +56,23 @@ class PetscSolver:
         methods: list[Method],
         tolerance: float,
         *,
+        accuracy: Accuracy | None = None,
         product: Product | None = None,
         fields: dict[str, Array] | None = None,
         prefix: str = PREFIX,
     ) -> None:
         self._partition = partition
         self._matrix = matrix
-        self._methods = methods[:1] if PETSc.Options(prefix).hasName("pc_type") else list(methods)
+        options = PETSc.Options(prefix)
+        self._is_users = options.hasName("pc_type") or options.hasName("ksp_type")
+        self._methods = methods[:1] if options.hasName("pc_type") else list(methods)
+        self._accuracy = None if options.hasName("ksp_rtol") else accuracy
         self._tolerance = tolerance
         self._product = product
         self._fields = fields or {}
         self._prefix = prefix
         self._solution, self._load = matrix.createVecs()
+        self._residual = self._load.duplicate()
         self._failures: list[str] = []
         #: For the matrix, and for its transpose if that has been asked for.
         self._solvers: dict[bool, Any] = {}
@@ -87,7 +101,7 @@ class PetscSolver:
             solver, solve = self._solver(transpose)
             if (
                 len(loads) > 1
-                and not transpose
+                and not (transpose or self._is_users)
                 and _is_mumps(solver)
                 and not solver.getPC().getFailedReason()
             ):
@@ -96,16 +110,39 @@ class PetscSolver:
             solutions = np.empty(loads.shape)
             for load, solution in zip(loads, solutions, strict=True):
                 self._load.array_w[:] = load
-                solve(self._load, self._solution)
-                if self._has_failed(solver):
+                if not self._solve_one(solver, solve):
                     return None
-                self._iterations.append(solver.getIterationNumber())
                 solution[:] = self._solution.array_r
         except PETSc.Error as error:
             lines = [line.partition("] ")[2] for line in str(error).splitlines() if "() at " not in line]
             self._failures.append(f"error {error.ierr} ({', '.join(filter(None, lines))})")
             return None
         return solutions
+
+    def _solve_one(self, solver: Any, solve: Callable[[Any, Any], None]) -> bool:
+        """From ``_load`` to ``_solution``. Return whether that worked."""
+        self._iterations.append(0)
+        for _ in range(_TIGHTENINGS):
+            solve(self._load, self._solution)
+            if self._has_failed(solver):
+                return False
+            self._iterations[-1] += solver.getIterationNumber()
+            if self._accuracy is None or (solver.getType() == "preonly" and not self._is_users):
+                return True
+            matrix = solver.getOperators()[0]
+            multiply = matrix.multTranspose if solve == solver.solveTranspose else matrix.mult
+            multiply(self._solution, self._residual)
+            excess = self._accuracy.excess(
+                self._solution.array_r, self._residual.array_r - self._load.array_r
+            )
+            # The next solve aims at a share of what is allowed, so that it seldom has to be repeated.
+            change = np.clip(_AIM / max(excess, _AIM / _LOOSENING), _TIGHTENING, None)
+            tolerance = solver.getTolerances()[0] * change
+            solver.setTolerances(rtol=np.clip(tolerance, _TIGHTEST, self._tolerance))
+            if excess <= 1:
+                return True
+        self._failures.append(f"{solver.getType()} with {solver.getPC().getType()} left too large a residual")
+        return False
 
     def _solve_batch(self, solver: Any, loads: Array) -> Array:
         """MUMPS takes a few right-hand sides nearly as fast as one."""
@@ -136,8 +173,8 @@ class PetscSolver:
             failures, self._failures = self._failures, []
             raise SolverError(
                 f"PETSc could not solve a linear system of {self._partition.size} unknowns: "
-                f"{'; then '.join(failures)}. Check that the model is well posed, or choose another solver "
-                f"through PETSc's options with the prefix {self._prefix}."
+                f"{'; then '.join(dict.fromkeys(failures))}. Check that the model is well posed, or choose "
+                f"another solver through PETSc's options with the prefix {self._prefix}."
             )
         del self._methods[0]
         self._solvers.clear()
