@@ -140,11 +140,20 @@ class PetscLinearPart(LinearPart):
 
     @cached_property
     def _asymmetry(self) -> float:
+        """The most by which a block between two fields differs from its mirror image, relative to both."""
         partition = self._partition
-        row = np.cos(2.4 * partition.entries**2.0 % 1e3)[None]
-        product = self.apply(row)
-        difference = partition.largest(np.abs(product - self.apply(row, True)))[0]
-        return float(difference and difference / partition.largest(np.abs(product))[0])
+        fields = self._mass.fields
+        probes = np.zeros((len(fields), len(partition.entries)))
+        for probe, field in zip(probes, fields, strict=True):
+            probe[field] = np.cos(2.4 * partition.entries[field] ** 2.0 % 1e3)
+        products = self.apply(probes)
+        mirrored = self.apply(probes, True)
+        shares = []
+        for field in fields:
+            differences = partition.largest(np.abs(products - mirrored)[:, field])
+            sizes = partition.largest((np.abs(products) + np.abs(mirrored))[:, field])
+            shares.append(differences / np.where(sizes > 0, sizes, 1.0))
+        return float(np.max(shares))
 
 
 class GatheredPart(LinearPart):

@@ -53,6 +53,7 @@ def test_uniform_state_follows_the_formula_and_each_time_is_asked_once():
     assert asked == Counter(set(t))
 
 
+@pytest.mark.filterwarnings("ignore::dolfhjb.OutsideGridWarning")  # the start is asked about at a later time
 def test_controller_equals_that_of_ufl_and_is_saved(shared_path):
     V = interval(4)
     model, twin = driven(V, lambda t: WAVE), driven(V, ufl.sin, ufl.cos)

@@ -3,6 +3,7 @@
 import dolfinx
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 import ufl
 from exact_optimum import SampledProblem
 from mpi4py import MPI
@@ -115,7 +116,7 @@ def dense(form):
 
     matrix = assemble_matrix(dolfinx.fem.form(form))
     matrix.assemble()
-    return matrix[:, :]
+    return scipy.sparse.csr_matrix(matrix.getValuesCSR()[::-1], matrix.getSize()).toarray()
 
 
 def stokes_riccati_value(cells, dt):

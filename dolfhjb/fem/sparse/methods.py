@@ -47,9 +47,10 @@ def methods_for(size: int, dimension: int, is_symmetric: bool, ranks: int) -> li
     incomplete = krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if is_symmetric else "ilu"}
     if dimension == 3 and size > _MOST_FACTORED_IN_3D:
         return [Method(incomplete, _MULTIGRID_ITERATIONS), Method(krylov | {"pc_type": "gamg"}), *direct]
-    # Nested dissection leaves so many times more entries in the factors than in incomplete ones.
+    # Nested dissection leaves so many times more entries in the factors than in incomplete ones. Solves with
+    # them gain little from more ranks.
     fill = math.log2(size) / 3 if dimension == 2 else size ** (1 / 3) / 2
-    return [Method(incomplete, fill), *direct]
+    return [Method(incomplete, fill * math.sqrt(ranks)), *direct]
 
 
 def pivoting_methods(is_symmetric: bool = False) -> list[Method]:

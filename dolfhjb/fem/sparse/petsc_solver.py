@@ -18,7 +18,7 @@ from dolfhjb.fem.sparse.methods import Method
 Product = Callable[[Array, bool], Array]
 
 PREFIX = "dolfhjb_"
-_REVIEW = 200  # solves, after which their mean number of iterations is judged
+_REVIEW = 200  # solves, from which on their mean number of iterations is judged
 # A tolerance is changed towards this share of the allowed residual: by these factors at most, and so often.
 _AIM = 0.3
 _LOOSENING = 1.5
@@ -76,7 +76,8 @@ class PetscSolver:
         self._failures: list[str] = []
         #: For the matrix, and for its transpose if that has been asked for.
         self._solvers: dict[bool, Any] = {}
-        self._iterations: list[int] = []
+        self._solves = 0
+        self._iterations = 0
 
     def solve(self, loads: Array, transpose: bool = False) -> Array:
         """For each row. One that is not finite gives NaN, which shortens the step that asked for it."""
@@ -89,10 +90,9 @@ class PetscSolver:
             while (found := self._attempt(scaled, transpose)) is None:
                 self._next_method()
             solutions[rows] = found * sizes[rows, None]
-        if len(self._iterations) >= _REVIEW:
-            if np.mean(self._iterations) > self._methods[0].worth and len(self._methods) > 1:
-                self._next_method()
-            self._iterations.clear()
+        is_slow = self._solves >= _REVIEW and self._iterations > self._methods[0].worth * self._solves
+        if is_slow and len(self._methods) > 1:
+            self._next_method()
         return solutions
 
     def _attempt(self, loads: Array, transpose: bool) -> Array | None:
@@ -121,12 +121,12 @@ class PetscSolver:
 
     def _solve_one(self, solver: Any, solve: Callable[[Any, Any], None]) -> bool:
         """From ``_load`` to ``_solution``. Return whether that worked."""
-        self._iterations.append(0)
+        self._solves += 1
         for _ in range(_TIGHTENINGS):
             solve(self._load, self._solution)
             if self._has_failed(solver):
                 return False
-            self._iterations[-1] += solver.getIterationNumber()
+            self._iterations += solver.getIterationNumber()
             if self._accuracy is None or (solver.getType() == "preonly" and not self._is_users):
                 return True
             matrix = solver.getOperators()[0]
@@ -178,7 +178,8 @@ class PetscSolver:
             )
         del self._methods[0]
         self._solvers.clear()
-        self._iterations.clear()
+        self._solves = 0
+        self._iterations = 0
         if self._partition.comm.rank == 0:
             logging.getLogger("dolfhjb").debug("a linear solver changes to %s", self._methods[0].options)
 
