@@ -122,8 +122,8 @@ def test_a_method_that_fails_gives_way_to_the_next():
 
 def test_a_slow_krylov_method_gives_way_to_factors():
     partition, solver = solver_of(grid_matrix(4.001), methods.methods_for(10**5, 2, True, COMM.size))
-    solver.solve(partition.part(np.random.default_rng(0).standard_normal((200, 600))))
-    assert solver._methods[0].options["ksp_type"] == "preonly"
+    solver.solve(partition.part(np.random.default_rng(0).standard_normal((50, 600))))
+    assert solver._methods[0].options["pc_type"] == ("cholesky" if COMM.size == 1 else "asm")
 
 
 def test_the_users_solver_is_taken_and_its_failure_is_named():

@@ -13,22 +13,31 @@ from petsc4py import PETSc
 FACTORED_ON_EACH_RANK = {1: 10_000_000, 2: 15_000, 3: 3_000}
 # In 3D, factors of more unknowns take far more memory than all the rest.
 _MOST_FACTORED_IN_3D = 60_000
-# What a solve by multigrid was measured to take, in iterations with incomplete factors.
-_MULTIGRID_ITERATIONS = 60
+# What a solve by multigrid and its set-up take, in iterations with incomplete factors.
+_MULTIGRID_SOLVE = 60
+_MULTIGRID_SETUP = 2000
+# Beyond so many iterations with the factors of overlapping parts, those of the whole matrix are faster.
+_SCHWARZ_ITERATIONS = 3
 # The percentages by which MUMPS may exceed its estimate of the workspace, in a first and a second try.
 _WORKSPACES = (50, 1000)
 
 
 class Method(NamedTuple):
-    """PETSc's options without their prefix, and the mean iterations beyond which the next is faster."""
+    """PETSc's options without their prefix, and what the next method costs, in iterations of this one."""
 
     options: dict[str, Any]
-    worth: float = math.inf
+    next_solve: float = math.inf
+    next_setup: float = 0.0
+
+    def is_outdone(self, solves: int, iterations: int) -> bool:
+        """Whether the next method would have been set up and have made these solves in less time."""
+        return iterations > self.next_setup + self.next_solve * solves
 
 
 def methods_for(size: int, dimension: int, is_symmetric: bool, ranks: int) -> list[Method]:
     """For a matrix M - shift W, whose diagonal needs no pivoting as a rule."""
     factors = {"pc_type": "cholesky" if is_symmetric else "lu", "pc_factor_mat_ordering_type": "nd"}
+    of_parts = {f"sub_{name}": value for name, value in factors.items()}
     if ranks > 1:
         factors = {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in factors.items()}
     plain = Method({"ksp_type": "preonly"} | factors)
@@ -46,11 +55,19 @@ def methods_for(size: int, dimension: int, is_symmetric: bool, ranks: int) -> li
     krylov |= {"ksp_norm_type": "unpreconditioned"} if is_symmetric else {"ksp_pc_side": "right"}
     incomplete = krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if is_symmetric else "ilu"}
     if dimension == 3 and size > _MOST_FACTORED_IN_3D:
-        return [Method(incomplete, _MULTIGRID_ITERATIONS), Method(krylov | {"pc_type": "gamg"}), *direct]
-    # Nested dissection leaves so many times more entries in the factors than in incomplete ones. Solves with
-    # them gain little from more ranks.
-    fill = math.log2(size) / 3 if dimension == 2 else size ** (1 / 3) / 2
-    return [Method(incomplete, fill * math.sqrt(ranks)), *direct]
+        multigrid = Method(krylov | {"pc_type": "gamg"})
+        return [Method(incomplete, _MULTIGRID_SOLVE, _MULTIGRID_SETUP), multigrid, *direct]
+    # These costs of factors follow from nested dissection. In 3D, their solves gain little from more ranks.
+    if dimension == 3:
+        return [Method(incomplete, size ** (1 / 3) / 2 * math.sqrt(ranks), size / 20), *direct]
+    first = Method(incomplete, math.log2(size) / 4, math.sqrt(size))
+    if ranks == 1:
+        return [first, *direct]
+    # The inverse falls off exponentially with distance, so a wide overlap makes one iteration nearly exact.
+    overlap = math.ceil(math.sqrt(size / ranks) / 3)
+    schwarz = {"ksp_type": "richardson", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 50}
+    schwarz |= {"pc_type": "asm", "pc_asm_overlap": overlap} | of_parts
+    return [first, Method(schwarz, _SCHWARZ_ITERATIONS * math.sqrt(ranks), math.sqrt(size)), *direct]
 
 
 def pivoting_methods(is_symmetric: bool = False) -> list[Method]:

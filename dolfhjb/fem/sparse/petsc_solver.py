@@ -18,7 +18,6 @@ from dolfhjb.fem.sparse.methods import Method
 Product = Callable[[Array, bool], Array]
 
 PREFIX = "dolfhjb_"
-_REVIEW = 200  # solves, from which on their mean number of iterations is judged
 # A tolerance is changed towards this share of the allowed residual: by these factors at most, and so often.
 _AIM = 0.3
 _LOOSENING = 1.5
@@ -90,8 +89,7 @@ class PetscSolver:
             while (found := self._attempt(scaled, transpose)) is None:
                 self._next_method()
             solutions[rows] = found * sizes[rows, None]
-        is_slow = self._solves >= _REVIEW and self._iterations > self._methods[0].worth * self._solves
-        if is_slow and len(self._methods) > 1:
+        if len(self._methods) > 1 and self._methods[0].is_outdone(self._solves, self._iterations):
             self._next_method()
         return solutions
 
