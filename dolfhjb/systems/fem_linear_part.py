@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import SerialComm
 from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.dynamics.scales import balanced
 from dolfhjb.dynamics.system import LinearPart
 from dolfhjb.fem.sparse.accuracy import Accuracy
-from dolfhjb.fem.sparse.methods import methods_for
+from dolfhjb.fem.sparse.methods import FACTORED_ON_EACH_RANK, methods_for
 from dolfhjb.fem.sparse.petsc_solver import PREFIX, PetscSolver
-from dolfhjb.fem.sparse.split_matrix import Sparse, SplitMatrix, petsc_matrix
+from dolfhjb.fem.sparse.split_matrix import Sparse, SplitMatrix, gathered, petsc_matrix
 from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.products import multiplier
 
@@ -65,7 +66,13 @@ class SplitMass:
         self.dimension = dimension
         self.own_rows = whole[partition.own] if partition.is_split else whole
         self.fields = [np.flatnonzero(partition.part(components) == i) for i in np.unique(components)]
+        self._components = components
         self._is_positive = whole.data.min() >= 0
+
+    @cached_property
+    def on_each_rank(self) -> "SplitMass":
+        alone = Partition(SerialComm(), self.partition.size)
+        return SplitMass(alone, gathered(self.partition, self.own_rows), self._components, self.dimension)
 
     @cached_property
     def matrix(self) -> SplitMatrix:
@@ -112,6 +119,11 @@ class PetscLinearPart(LinearPart):
 
     def solver(self, shift: float) -> Callable[[Array, bool], Array]:
         partition = self._partition
+        is_small = partition.size <= FACTORED_ON_EACH_RANK[self._mass.dimension]
+        # The fractional operator takes whole vectors in any case.
+        if partition.is_split and (is_small or self._fractional):
+            solve = self._on_each_rank.solver(shift)
+            return lambda rows, transpose: partition.part(solve(partition.whole(rows), transpose))
         sparse = self._mass.own_rows - shift * self._matrix
         fractional = self._fractional if shift else None
         if fractional:
@@ -137,6 +149,12 @@ class PetscLinearPart(LinearPart):
         else:
             solver = PetscSolver(partition, matrix, methods, _STEP_TOLERANCE, accuracy=accuracy)
         return lambda rows, transpose: units * solver.solve(units * rows, transpose and not is_symmetric)
+
+    @cached_property
+    def _on_each_rank(self) -> "PetscLinearPart":
+        return PetscLinearPart(
+            self._mass.on_each_rank, gathered(self._partition, self._matrix), self._fractional
+        )
 
     @cached_property
     def _asymmetry(self) -> float:

@@ -1,6 +1,7 @@
 """The tests that reach each kernel, once more with the address and undefined-behaviour sanitizers."""
 
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,9 @@ TESTS = [
 
 
 def runtime_library(name):
+    """A conda environment has libraries of its own, which its packages need."""
+    if name.startswith("libstdc++") and (own := Path(sys.base_prefix, "lib", name)).exists():
+        return own
     path = subprocess.run(["cc", f"-print-file-name={name}"], capture_output=True, text=True).stdout.strip()
     if not Path(path).is_absolute():
         pytest.skip(f"the C compiler has no {name}")

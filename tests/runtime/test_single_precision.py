@@ -69,6 +69,7 @@ def measured_on_a_cortex(folder):
     return text + data, data + zeros + sum(int(line.split()[1]) for line in usage.read_text().splitlines())
 
 
+@pytest.mark.filterwarnings("ignore::dolfhjb.OutsideGridWarning")  # the two must agree off the grid too
 def test_the_papers_second_test_fits_a_microcontroller(tmp_path):
     model = test2_target.make_model()
     start = test2_target.make_start(model)

@@ -38,10 +38,10 @@ def methods_for(size: int, dimension: int, is_symmetric: bool, ranks: int) -> li
     """For a matrix M - shift W, whose diagonal needs no pivoting as a rule."""
     factors = {"pc_type": "cholesky" if is_symmetric else "lu", "pc_factor_mat_ordering_type": "nd"}
     of_parts = {f"sub_{name}": value for name, value in factors.items()}
-    if ranks > 1:
+    if ranks > 1:  # a last resort, as PETSc keeps a communicator for each such solver
         factors = {"pc_type": "redundant"} | {f"redundant_{name}": value for name, value in factors.items()}
     plain = Method({"ksp_type": "preonly"} | factors)
-    if size <= FACTORED_ON_EACH_RANK[dimension]:
+    if size <= FACTORED_ON_EACH_RANK[dimension] and ranks == 1:
         return [plain, *pivoting_methods()]
     direct = [plain] if ranks == 1 and dimension < 3 else []
     direct += pivoting_methods(is_symmetric) or [plain]

@@ -89,6 +89,11 @@ def own_rows_of(partition: Partition, share: Sparse) -> Sparse:
     return Sparse((values, (rows.astype(int), columns.astype(int))), (len(partition.entries), share.shape[1]))
 
 
+def gathered(partition: Partition, own_rows: Sparse) -> Sparse:
+    """The whole matrix, from each rank's rows."""
+    return scipy.sparse.vstack(partition.comm.allgather(own_rows), "csr")[partition.numbering]
+
+
 def petsc_comm(partition: Partition) -> Comm:
     return lasting(partition.comm) if partition.is_split else MPI.COMM_SELF
 
