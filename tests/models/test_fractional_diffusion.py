@@ -134,7 +134,7 @@ def test_a_function_serves_as_data():
     [
         ({"s": 1}, "s must lie"),
         ({"s": np.nan}, "s holds NaN"),
-        ({"cells": 1}, "no interior dofs"),
+        ({"cells": 1, "comm": MPI.COMM_SELF}, "no interior dofs"),
         ({"discount": -1}, "discount"),
         ({"diffusivity": -1}, "diffusivity"),
         ({"controls": (0, 1)}, "must be a dolfhjb.Box"),
