@@ -15,6 +15,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import batches
 from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.differences import difference_jacobian
 from dolfhjb.dynamics.scales import Scales
@@ -29,6 +30,7 @@ _SAME_BLOCK = 1e-8  # the relative difference up to which two blocks of a matrix
 _MAX_DOUBLINGS = 60
 _DECAYED = 1e-9
 _FLUSHED = 1e-100  # smaller entries are set to zero
+_ENTRIES_AT_ONCE = 4_000_000
 
 
 class InnerProduct(NamedTuple):
@@ -46,11 +48,19 @@ class SplitProduct:
         self.apply = partial(partition.mapped, product.apply)
         self.solve = partial(partition.mapped, product.solve)
 
+    def blocks(self, rows: Array) -> list[slice]:
+        """A few of the rows at a time, so that no copy of them all is made."""
+        parts = batches(range(len(rows)), _ENTRIES_AT_ONCE / self.partition.size)
+        return [slice(part.start, part.stop) for part in parts]
+
     def squares(self, rows: Array) -> Array:
-        return self.partition.paired_products(rows, self.apply(rows))
+        paired = self.partition.paired_products
+        return np.concatenate([paired(rows[some], self.apply(rows[some])) for some in self.blocks(rows)])
 
     def gram(self, rows: Array) -> Array:
-        return self.partition.products(rows, self.apply(rows))
+        return np.hstack(
+            [self.partition.products(rows, self.apply(rows[some])) for some in self.blocks(rows)]
+        )
 
 
 def scaled_gram(system: System, scales: Scales) -> InnerProduct:

@@ -6,7 +6,7 @@ from dolfhjb._support.arguments import Array
 from dolfhjb.errors import InputError
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.inner_products import SplitProduct
-from dolfhjb.reduction.snapshots import Snapshots, cost_changes, normalised, vectors_needed
+from dolfhjb.reduction.snapshots import Snapshots, cost_changes, run_factors, vectors_needed
 
 _ROUNDING = 1e-13  # eigenvalues of the Gram matrix below this share of the largest are noise
 _TINY = 1e-100  # keeps a quotient finite for a run that does not change the cost
@@ -20,8 +20,14 @@ def galerkin_snapshots(
     Each run's states have a norm of up to one. So do its costates, unless they hardly change the cost.
     """
     centre = product.partition.part(origin)
-    states = [run.points.y - centre for run in runs]
-    costates = [product.solve(run.costates) for run in runs]
+    ends = np.cumsum([len(run.points.y) for run in runs] + [len(run.costates) for run in runs])
+    snapshots = np.empty((ends[-1], len(centre)))
+    blocks = np.split(snapshots, ends[:-1])
+    states = blocks[: len(runs)]
+    costates = blocks[len(runs) :]
+    for run, of_states, of_costates in zip(runs, states, costates, strict=True):
+        np.subtract(run.points.y, centre, out=of_states)
+        of_costates[:] = product.solve(run.costates)
     state_sizes = np.array([product.squares(part).max() for part in states])
     costate_sizes = np.array([product.squares(part).max() for part in costates])
     if min(state_sizes.min(), costate_sizes.min()) < 0:
@@ -30,15 +36,19 @@ def galerkin_snapshots(
     changes = cost_changes(product.partition, runs, origin) + _TINY * least_cost
     shrinkage = np.maximum(least_cost / changes, 1.0).min()
     costate_sizes = costate_sizes * shrinkage**2
-    return np.vstack([normalised(states, state_sizes, runs), normalised(costates, costate_sizes, runs)])
+    factors = np.append(run_factors(state_sizes, runs), run_factors(costate_sizes, runs))
+    for block, factor in zip(blocks, factors, strict=True):
+        block *= factor
+    return snapshots
 
 
 def projection_error(product: SplitProduct, basis: Basis, snapshots: Array) -> float:
     """The largest squared norm that the basis misses."""
-    own = product.partition.own
-    misses = product.partition.products(snapshots, basis.duals[:, own]) @ basis.vectors[:, own]
-    misses -= snapshots
-    return float(product.squares(misses).max())
+    partition = product.partition
+    coordinates = partition.products(snapshots, partition.part(basis.duals))
+    vectors = partition.part(basis.vectors)
+    misses = (coordinates[rows] @ vectors - snapshots[rows] for rows in product.blocks(snapshots))
+    return float(np.max([product.squares(block).max() for block in misses]))
 
 
 def pod_basis(

@@ -8,12 +8,16 @@ from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.dynamics.scales import NEGLIGIBLE
 
 
-def normalised(parts: list[Array], sizes: Array, runs: list[Snapshots]) -> Array:
-    """The rows of each run over the root of its size, so that small runs count as much as large ones."""
+def run_factors(sizes: Array, runs: list[Snapshots]) -> Array:
+    """For each run one over the root of its size, so that small runs count as much as large ones."""
     sizes = np.maximum(sizes, NEGLIGIBLE * sizes.max() or 1.0)
+    return np.sqrt([run.weight for run in runs] / sizes)
+
+
+def normalised(parts: list[Array], sizes: Array, runs: list[Snapshots]) -> Array:
+    """The rows of all runs, each times its ``run_factors``."""
     rows = np.vstack(parts)
-    factors = np.sqrt([run.weight for run in runs] / sizes)
-    rows *= np.repeat(factors, [len(part) for part in parts])[:, None]
+    rows *= np.repeat(run_factors(sizes, runs), [len(part) for part in parts])[:, None]
     return rows
 
 
