@@ -48,9 +48,7 @@ def methods_for(size: int, dimension: int, is_symmetric: bool, ranks: int) -> li
     krylov = {
         "ksp_type": "cg" if is_symmetric else "gmres",
         "ksp_max_it": 1000,
-        "ksp_guess_type": "fischer",
-        "ksp_guess_fischer_model": "3,20",
-    }
+    } | _guess(20)
     # The residual itself is measured, so that the accuracy does not depend on the preconditioner.
     krylov |= {"ksp_norm_type": "unpreconditioned"} if is_symmetric else {"ksp_pc_side": "right"}
     incomplete = krylov | {"pc_type": "bjacobi", "sub_pc_type": "icc" if is_symmetric else "ilu"}
@@ -63,11 +61,16 @@ def methods_for(size: int, dimension: int, is_symmetric: bool, ranks: int) -> li
     first = Method(incomplete, math.log2(size) / 4, math.sqrt(size))
     if ranks == 1:
         return [first, *direct]
-    # The inverse falls off exponentially with distance, so a wide overlap makes one iteration nearly exact.
-    overlap = math.ceil(math.sqrt(size / ranks) / 3)
+    # The inverse falls off exponentially with distance. With a wide overlap, one iteration mends the guess.
+    overlap = math.ceil(math.sqrt(size / ranks) / 5)
     schwarz = {"ksp_type": "richardson", "ksp_norm_type": "unpreconditioned", "ksp_max_it": 50}
-    schwarz |= {"pc_type": "asm", "pc_asm_overlap": overlap} | of_parts
+    schwarz |= {"pc_type": "asm", "pc_asm_overlap": overlap} | of_parts | _guess(10)
     return [first, Method(schwarz, _SCHWARZ_ITERATIONS * math.sqrt(ranks), math.sqrt(size)), *direct]
+
+
+def _guess(solutions: int) -> dict[str, Any]:
+    """Fischer's initial guess, from so many of the last solutions."""
+    return {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": f"3,{solutions}"}
 
 
 def pivoting_methods(is_symmetric: bool = False) -> list[Method]:
