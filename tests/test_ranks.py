@@ -58,10 +58,10 @@ dolfhjb.solve(Broken(), [[1, 0], [0, 1]], dt=0.1, horizon=2)
 """
 
 REPEATED = """
-import contextlib, gc, ufl, dolfinx
+import contextlib, gc, ufl, dolfinx, numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from dolfhjb.fem.compat import forget_old_forms, function_space
+from dolfhjb.fem.compat import create_mesh, forget_old_forms, function_space
 from dolfhjb.systems import fem_system
 from dolfhjb.discrete import stepping
 fem_system.WHOLE_LIMIT = stepping.DENSE_LIMIT = 0  # the path of large models, which holds PETSc objects
@@ -72,7 +72,10 @@ class Reaction(dolfhjb.FormModel):
     def cost(self, y, u, t):
         return (y**2 + u[0] ** 2) * ufl.dx
 def solve():
-    V = function_space(dolfinx.mesh.create_unit_interval(comm, 6), ("Lagrange", 1))
+    own = slice(0 if comm.rank else None)
+    cells, points = np.arange(6)[:, None] + [0, 1], np.linspace(0, 1, 7)[:, None]
+    # Not dolfinx's own interval, whose partitioner may leak a communicator.
+    V = function_space(create_mesh(comm, cells[own], points[own]), ("Lagrange", 1))
     ends = dolfinx.fem.locate_dofs_geometrical(V, lambda x: abs(x[0] - 0.5) > 0.49)
     model = Reaction(V, [dolfinx.fem.dirichletbc(PETSc.ScalarType(0), ends, V)])
     dolfhjb.solve(model, model.state(1.0), dt=0.2, horizon=1, method=dolfhjb.QuadraticShepard(max_rounds=1))
