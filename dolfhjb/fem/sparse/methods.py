@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-# By the dimension of the mesh. Up to this size, a factorisation on each rank was measured to be fastest.
+# By the mesh's dimension. Up to about this size, factors on each rank are as quick as a few iterations.
 FACTORED_ON_EACH_RANK = {1: 10_000_000, 2: 15_000, 3: 3_000}
 # In 3D, factors of more unknowns take far more memory than all the rest.
 _MOST_FACTORED_IN_3D = 60_000
-# What a solve by multigrid and its set-up take, in iterations with incomplete factors.
+# Estimates of a solve by multigrid and of its set-up, in iterations with incomplete factors.
 _MULTIGRID_SOLVE = 60
 _MULTIGRID_SETUP = 2000
 # Beyond so many iterations with the factors of overlapping parts, those of the whole matrix are faster.
