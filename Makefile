@@ -16,6 +16,8 @@ PARTITION_TESTS = $(foreach name,stiffness read_mesh form_model saving machines 
 	$(wildcard tests/test_$(name).py tests/*/test_$(name).py))
 # MPICH's waiting ranks spin, which starves the others where there are more ranks than cores.
 YIELDING = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1
+# A job that hangs fails after so many seconds.
+MPIRUN = $(YIELDING) MPIEXEC_TIMEOUT=1500 $(BIN)/mpirun
 
 .PHONY: setup demo test test-slow docs lint check-wheel
 .NOTPARALLEL:
@@ -28,13 +30,13 @@ demo: setup
 
 test: setup
 	$(SHARED_PYTEST) -m "not slow"
-	$(YIELDING) $(BIN)/mpirun -n 2 $(PARALLEL_PYTEST)
-	$(YIELDING) $(BIN)/mpirun -n 3 $(PARALLEL_PYTEST) $(PARTITION_TESTS)
+	$(MPIRUN) -n 2 $(PARALLEL_PYTEST)
+	$(MPIRUN) -n 3 $(PARALLEL_PYTEST) $(PARTITION_TESTS)
 
 test-slow: setup
 	$(SHARED_PYTEST) -m slow
-	$(YIELDING) $(BIN)/mpirun -n 2 $(PYTEST) -q -p no:cacheprovider -m "slow and not serial"
-	$(YIELDING) $(BIN)/mpirun -n 3 $(PARALLEL_PYTEST) $(addprefix --ignore=,$(PARTITION_TESTS))
+	$(MPIRUN) -n 2 $(PYTEST) -q -p no:cacheprovider -m "slow and not serial"
+	$(MPIRUN) -n 3 $(PARALLEL_PYTEST) $(addprefix --ignore=,$(PARTITION_TESTS))
 
 docs: setup
 	$(BIN)/python -m sphinx -q -W --keep-going docs build/site

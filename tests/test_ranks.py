@@ -138,6 +138,21 @@ def test_repeated_solves_leak_neither_petsc_objects_nor_communicators(launch):
     assert many == few
 
 
+def test_a_job_ends_although_one_rank_still_holds_a_matrix(launch):
+    script = """
+import dolfinx
+from dolfhjb.fem.compat import function_space
+V = function_space(dolfinx.mesh.create_unit_interval(comm, 8), ("Lagrange", 1))
+matrix = dolfhjb.fractional_stiffness(V, 0.5)
+if comm.rank == 0:
+    matrix.incRef()
+matrix.destroy()
+dolfhjb.fractional_stiffness(V, 0.5).destroy()
+print("done", end=" ")
+"""
+    assert launch("-c", PREAMBLE + script, timeout=60).stdout.split() == ["done"] * 2
+
+
 def test_ranks_keep_to_one_blas_thread(launch):
     script = (
         "import threadpoolctl as t; print(max(pool['num_threads'] for pool in t.threadpool_info()), end='')"

@@ -12,6 +12,7 @@ from dolfhjb.errors import DolfhjbError, InputError
 from dolfhjb.fem import compat
 from dolfhjb.fem.dof_order import DofOrder, require_double_precision
 from dolfhjb.fem.dof_points import fields, has_points
+from dolfhjb.fem.sparse.communicator import petsc_comm
 from dolfhjb.fractional.shifted_solves import PETSc, ShiftedSolves, partial_fractions, spaced_shifts
 
 _TOLERANCE = 3e-7
@@ -56,7 +57,8 @@ def spectral_stiffness(V: Any, s: float, bcs: Any = ()) -> PETSc.Mat:
     order = DofOrder(V, np.concatenate([np.zeros(0, int), *(part.dof_indices()[0] for part in conditions)]))
     owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
     context = _Shell(SpectralPower(order, s), order.dofs)
-    matrix = PETSc.Mat().createPython(((owned, order.total),) * 2, context, comm=lasting(order.comm)).setUp()
+    sizes = ((owned, order.total),) * 2
+    matrix = PETSc.Mat().createPython(sizes, context, comm=petsc_comm(order.comm)).setUp()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return matrix
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from dolfhjb._support.arguments import fractional_order, number
 from dolfhjb._support.memory import require_memory
-from dolfhjb._support.parallel import Comm, lasting, shared_errors, warn_once
+from dolfhjb._support.parallel import Comm, shared_errors, warn_once
 from dolfhjb.errors import InputError, TooLargeError
 from dolfhjb.fem.simplices import Simplices, gather_simplices
+from dolfhjb.fem.sparse.communicator import petsc_comm
 from dolfhjb.fractional.dense import dense_rows
 from dolfhjb.fractional.h2_matrix import H2Matrix, estimated_bytes
 from dolfhjb.fractional.hats import interior_hats
@@ -96,7 +97,7 @@ def _require_memory_for_rows(mesh: Simplices) -> None:
 
 def _dense_matrix(layout: Layout, rows: Rows, comm: Comm) -> PETSc.Mat:
     values = dense_rows(layout, rows, comm).ravel()
-    return PETSc.Mat().createDense(((rows.count, rows.size),) * 2, array=values, comm=lasting(comm))
+    return PETSc.Mat().createDense(((rows.count, rows.size),) * 2, array=values, comm=petsc_comm(comm))
 
 
 def _shell_matrix(layout: Layout, rows: Rows, comm: Comm) -> PETSc.Mat:
@@ -105,4 +106,4 @@ def _shell_matrix(layout: Layout, rows: Rows, comm: Comm) -> PETSc.Mat:
     with shared_errors(comm):
         require_memory(estimated_bytes(layout) / comm.size, what, cure)
     context = H2Matrix(layout, rows, comm)
-    return PETSc.Mat().createPython(((rows.count, rows.size),) * 2, context, comm=lasting(comm)).setUp()
+    return PETSc.Mat().createPython(((rows.count, rows.size),) * 2, context, comm=petsc_comm(comm)).setUp()

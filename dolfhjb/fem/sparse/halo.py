@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
-from dolfhjb.fem.sparse.split_matrix import petsc_comm
+from dolfhjb.fem.sparse.communicator import petsc_comm
 
 
 class Halo:
@@ -33,7 +33,7 @@ class Halo:
         self.entries = np.append(partition.entries, ghosts)
         if not self._is_split:
             return
-        self._part = PETSc.Vec().createMPI((self.owned, partition.size), comm=petsc_comm(partition))
+        self._part = PETSc.Vec().createMPI((self.owned, partition.size), comm=petsc_comm(partition.comm))
         self._ghosts = PETSc.Vec().createSeq(len(ghosts), comm=PETSc.COMM_SELF)
         numbers = partition.numbering[ghosts].astype(PETSc.IntType)
         wanted = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)

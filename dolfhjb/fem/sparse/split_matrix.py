@@ -8,8 +8,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.parallel import Comm, lasting, summed
+from dolfhjb._support.parallel import Comm, summed
 from dolfhjb._support.partition import Partition
+from dolfhjb.fem.sparse.communicator import petsc_comm
 
 Sparse: TypeAlias = scipy.sparse.csr_matrix
 
@@ -94,15 +95,9 @@ def gathered(partition: Partition, own_rows: Sparse) -> Sparse:
     return scipy.sparse.vstack(partition.comm.allgather(own_rows), "csr")[partition.numbering]
 
 
-def petsc_comm(partition: Partition) -> Comm:
-    return lasting(partition.comm) if partition.is_split else MPI.COMM_SELF
-
-
 def petsc_matrix(rows: Partition, columns: Partition, own_rows: Sparse) -> Any:
     """With the arguments of ``SplitMatrix``."""
-    comm = petsc_comm(rows)
-    # On several ranks, petsc4py puts off destroying a dropped object until all ranks call this.
-    PETSc.garbage_cleanup(comm)
+    comm = petsc_comm(rows.comm if rows.is_split else MPI.COMM_SELF)
     indices = columns.numbering[own_rows.indices] if columns.is_split else own_rows.indices
     own = Sparse((own_rows.data, indices, own_rows.indptr), own_rows.shape).sorted_indices()
     sizes = (own.shape[0], rows.size), (len(columns.entries), columns.size)
