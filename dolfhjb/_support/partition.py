@@ -18,7 +18,7 @@ _WHOLE_ENTRIES = 4_000_000  # that are gathered at a time
 
 
 class Partition:
-    """Which entries of a vector each rank holds. All its methods but ``part`` and ``placed`` are collective.
+    """Which entries of a vector each rank holds. All its methods but ``part`` are collective.
 
     On one rank, a part is the whole.
 
@@ -82,20 +82,13 @@ class Partition:
         return rows
 
     def picked(self, parts: Array, entries: Array) -> Array:
-        """A few entries of each whole row, on all ranks. There must be no tail."""
+        """A few entries of each whole row, on all ranks."""
         if not self.is_split:
             return parts[:, entries]
-        is_own = np.isin(entries, self.entries)
+        is_own = np.isin(entries, self._counted(self.entries))
         picked = np.zeros((len(parts), len(entries)))
         picked[:, is_own] = parts[:, np.searchsorted(self.entries, entries[is_own])]
         return summed(self.comm, picked)
-
-    def placed(self, values: Array, entries: Array) -> Array:
-        """The parts of the rows that are zero but for the ``values`` at these entries. Local."""
-        is_own = np.isin(entries, self.entries)
-        parts = np.zeros((len(values), len(self.entries)))
-        parts[:, np.searchsorted(self.entries, entries[is_own])] = values[:, is_own]
-        return parts
 
     def mapped(self, function: Callable[[Array], Array], parts: Array) -> Array:
         """Apply a function of whole rows, to a few at a time."""
@@ -110,6 +103,20 @@ class Partition:
 
     def paired_products(self, parts: Array, others: Array) -> Array:
         return summed(self.comm, np.einsum("ij,ij->i", self._counted(parts), self._counted(others)))
+
+    def orthonormal(self, parts: Array) -> Array:
+        """Orthonormal rows, of which the first k span the first k of the given ones.
+
+        Each rank factors its part by QR, and the triangles are then factored together (tall-skinny QR).
+        """
+        own, triangle = np.linalg.qr(self._counted(parts).T)
+        if not self.is_split:
+            return own.T
+        triangles = self.comm.allgather(triangle)
+        first = sum(len(one) for one in triangles[: self.comm.rank])
+        rows = (own @ np.linalg.qr(np.vstack(triangles))[0][first : first + len(triangle)]).T
+        owned = len(self.entries) - self.tail
+        return np.hstack([rows[:, :owned], self.comm.bcast(rows[:, owned:])])
 
     def largest(self, magnitudes: Array) -> Array:
         """The maximum of each row, and at least zero. It is not finite if an entry is not."""

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.partition import Partition
 from dolfhjb.discrete.checkpoints import Checkpoints
 from dolfhjb.discrete.model import DiscreteModel
 from dolfhjb.discrete.rollout import Run
@@ -30,10 +31,41 @@ _STEPS_AT_ONCE = 64
 
 
 class Gains(NamedTuple):
-    """K_k = of_runs[i][k] @ projection for run i. The factors have the shapes (n, m, r) and (r, d)."""
+    """K_k = of_runs[i][k] @ projection for run i. The factors have the shapes (n, m, r) and (r, d).
+
+    The projection is split like the model's states.
+    """
 
     of_runs: list[Array]
     projection: Array
+
+
+class Multipliers:
+    """It stands for an array of the shape of a run's excesses, which is zero but for a few checks.
+
+    Parameters
+    ----------
+    of_checks : Partition
+        How the checks are split over the ranks.
+    values : array of shape (n, k)
+        For each step, the multipliers that need not be zero.
+    checks : array of int, of shape (k,) or (n, k)
+        The check that each belongs to.
+    """
+
+    def __init__(self, of_checks: Partition, values: Array, checks: Array) -> None:
+        own = of_checks.entries
+        self._count = len(own)
+        self._values = values
+        # Those of other ranks go to one further place, which is dropped.
+        places = np.where(np.isin(checks, own), np.searchsorted(own, checks), len(own))
+        self._places = np.broadcast_to(places, values.shape)
+
+    def __getitem__(self, steps: int | slice) -> Array:
+        values = self._values[steps]
+        rows = np.zeros((*values.shape[:-1], self._count + 1))
+        np.put_along_axis(rows, self._places[steps], values, axis=-1)
+        return rows[..., :-1]
 
 
 class Sensitivity(NamedTuple):
@@ -49,7 +81,7 @@ def adjoint(
     end_costates: Array,
     gains: Gains | None = None,
     snapshots: int = 1,
-    multipliers: list[Array] | None = None,
+    multipliers: list[Multipliers] | None = None,
 ) -> list[Sensitivity]:
     """Sweep back over runs of the model. It communicates only if the model does.
 
@@ -63,15 +95,14 @@ def adjoint(
         Without them the runs are open loops.
     snapshots : int
         The most states of each run to return with their costates.
-    multipliers : list of arrays, optional
-        For each run, of the shape of its excesses.
+    multipliers : list of Multipliers, optional
+        Those of each run's excesses.
     """
     partition = model.partition
     lengths = np.array([len(run.u) for run in runs])
     gradients = np.zeros((len(runs), lengths.max(), len(model.box)))
     costates = np.array(partition.part(end_costates))
     size = costates.shape[1]
-    projection = partition.part(gains.projection) if gains else None
     kept = [state_snapshots(model, run, snapshots) for run in runs]
     wanted: dict[int, list[tuple[int, int]]] = {}
     for i, length in enumerate(lengths):
@@ -88,7 +119,7 @@ def adjoint(
             costates[rows] = derivative[:, :size]
             if gains:
                 gain = np.array([gains.of_runs[i][k] for i in rows])
-                costates[rows] += (derivative[:, None, size:] @ gain)[:, 0] @ projection
+                costates[rows] += (derivative[:, None, size:] @ gain)[:, 0] @ gains.projection
             for i, place in wanted.get(k, ()):
                 kept[i].costates[place] = np.nan_to_num(costates[i], posinf=0, neginf=0)
             after_step()
@@ -98,7 +129,7 @@ def adjoint(
     return [Sensitivity(gradients[i, :length], kept[i]) for i, length in enumerate(lengths)]
 
 
-def _by_steps(model: DiscreteModel, runs: list[Run], multipliers: list[Array] | None) -> _Derivatives:
+def _by_steps(model: DiscreteModel, runs: list[Run], multipliers: list[Multipliers] | None) -> _Derivatives:
     """A step comes from the runs' tape if that holds just these runs. Else it is taken again."""
     tape = runs[0].tape if all(run.tape is runs[0].tape for run in runs) else ()
     firsts = np.array([run.first for run in runs])
@@ -123,7 +154,9 @@ def _by_steps(model: DiscreteModel, runs: list[Run], multipliers: list[Array] | 
     return derivatives
 
 
-def _by_jacobians(model: DiscreteModel, runs: list[Run], multipliers: list[Array] | None) -> _Derivatives:
+def _by_jacobians(
+    model: DiscreteModel, runs: list[Run], multipliers: list[Multipliers] | None
+) -> _Derivatives:
     """The whole Jacobians of many steps at once. For a tiny model that saves most calls of its code."""
     size = model.size
     # The first costate is zero, and gives the cost's gradient. Each of the others weighs all entries, as a

@@ -1,6 +1,6 @@
 """The states of a run that is too long to keep whole: some are stored, and the others are stepped again."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,44 @@ class Checkpoints:
         if k % self.stride == 0:
             return self.stored[k // self.stride]
         return self.step(k - 1).end[0]
+
+
+class SteppedExcesses:
+    """It stands for the excesses of a run with these ``states``, and takes its steps again to find them.
+
+    A limit on a field has as many excesses as the run has states. Collective.
+    """
+
+    def __init__(self, states: Checkpoints, checks: int) -> None:
+        self._states = states
+        self._checks = checks
+        self._summaries: dict[Hashable, Array] = {}
+
+    def __len__(self) -> int:
+        return len(self._states) - 1
+
+    def __getitem__(self, steps: Array | slice) -> Array:
+        chosen = np.arange(len(self))[steps]
+        excesses = np.empty((len(chosen), self._checks))
+        for place in np.argsort(chosen):
+            step: Any = self._states.step(int(chosen[place]))
+            excesses[place] = step.excesses[0]
+        return excesses
+
+    def summary(self, name: Hashable, of_steps: Callable[[Array], Array]) -> Array:
+        if name not in self._summaries:
+            stride = self._states.stride
+            firsts = range(0, max(len(self), 1), stride)
+            self._summaries[name] = np.concatenate([of_steps(self[k : k + stride]) for k in firsts])
+        return self._summaries[name]
+
+
+def summary(excesses: Array | SteppedExcesses, name: Hashable, of_steps: Callable[[Array], Array]) -> Array:
+    """``of_steps(excesses)``, which gives a few numbers for each step.
+
+    If that takes the run's steps again, the result is remembered under ``name``.
+    """
+    return excesses.summary(name, of_steps) if isinstance(excesses, SteppedExcesses) else of_steps(excesses)
 
 
 def in_blocks(states: Array | Checkpoints) -> Iterator[Array]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import summed
+from dolfhjb.discrete.checkpoints import summary
 from dolfhjb.discrete.model import DiscreteModel
 from dolfhjb.discrete.rollout import Run
 from dolfhjb.dynamics.limits import Rows
@@ -26,25 +27,29 @@ def overshoots(model: DiscreteModel, run: Run) -> Array:
     """For each step and each limit, its worst excess as a multiple of its tolerance."""
     if not model.around.limits:
         return np.zeros((len(run.u), 0))
+    return model.around.of_rows.over_ranks(own_peaks(model, run)[0])
+
+
+def own_peaks(model: DiscreteModel, run: Run) -> tuple[Array, Array]:
+    """The ``overshoots`` among this rank's checks alone, and the check at which each lies."""
     checks = model.checks
-    shares = run.excesses / checks.tolerance
-    worst = [shares[:, checks.limit == i].max(axis=1, initial=-np.inf) for i in range(model.limit_count)]
-    return model.around.of_rows.over_ranks(np.column_stack(worst))
+
+    def of_steps(excesses: Array) -> Array:
+        peaks = np.full((len(excesses), 2, model.limit_count), -np.inf)
+        for limit in np.unique(checks.limit):
+            own = np.flatnonzero(checks.limit == limit)
+            shares = excesses[:, own] / checks.tolerance[own]
+            peaks[:, 0, limit] = shares.max(axis=1)
+            peaks[:, 1, limit] = own[shares.argmax(axis=1)]
+        return peaks
+
+    peaks = summary(run.excesses, "peaks", of_steps)
+    return peaks[:, 0], peaks[:, 1].clip(0).astype(int)
 
 
 def breach(model: DiscreteModel, run: Run, allowed: float = NOTICED) -> float:
     """The sum, over the steps and the limits, of what the ``overshoots`` have beyond ``allowed``."""
     return float(np.maximum(overshoots(model, run) - allowed, 0.0).sum())
-
-
-def at_step_ends(model: DiscreteModel, run: Run, steps: Array | slice = slice(None)) -> Array:
-    """The value of each row of the limits at the end of each step, or of some. All ranks get all rows."""
-    assert model.around.limits
-    count = model.around.limits.rows.size
-    pieces = len(model.actuation.pieces(model.dt))
-    checks_per_piece = len(model.around.limits.rows.in_step(1))
-    first = (pieces - 1) * checks_per_piece
-    return model.around.of_rows.whole(run.excesses[steps, first : first + count])
 
 
 def avoidable(breaches: Array | float, least: Array | float) -> Array:
@@ -81,8 +86,12 @@ class Penalty(NamedTuple):
         """What a run pays, at the full prices, for each excess that is ``NOTICED``."""
         if not (model.around.limits and run.is_finite):
             return 0.0
-        beyond = np.maximum(run.excesses - NOTICED * model.checks.tolerance, 0.0)
-        return summed(model.around.of_rows.comm, float((beyond @ self.prices(model.checks, 0)).sum()))
+        prices = self.prices(model.checks, 0)
+
+        def of_steps(excesses: Array) -> Array:
+            return np.maximum(excesses - NOTICED * model.checks.tolerance, 0.0) @ prices
+
+        return summed(model.around.of_rows.comm, float(summary(run.excesses, self, of_steps).sum()))
 
     def charges(self, excesses: Array, prices: Array, multipliers: Array) -> Array:
         """For each step, the penalty in the merit function of a line search.

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.discrete.actuated_step import ActuatedStep
-from dolfhjb.discrete.checkpoints import Checkpoints, thinning_factor
+from dolfhjb.discrete.checkpoints import Checkpoints, SteppedExcesses, thinning_factor
 from dolfhjb.discrete.model import DiscreteModel
 from dolfhjb.discrete.quadratic import EndValue
 from dolfhjb.discrete.stepping import Step
@@ -58,7 +58,8 @@ class Run(NamedTuple):
         The first steps of the batch that it ran in, if they were kept for the adjoint.
     excesses : array of shape (n, checks)
         The model's ``checks`` of its limits in each step. They hold where this is at most zero. If the
-        checks are split over the ranks, these are this rank's.
+        checks are split over the ranks, these are this rank's. With ``Checkpoints``, they are not stored
+        either, and ``SteppedExcesses`` stand for them.
     """
 
     first: int
@@ -101,6 +102,7 @@ class Record:
     """What the runs of a batch have done so far. Each array has the run first and the step second.
 
     ``y`` holds every ``stride``-th state. The stride grows whenever there would be more than ``most``.
+    ``excesses`` is kept only while the stride is one.
     """
 
     def __init__(self, model: DiscreteModel, starts: Array, firsts: Array, longest: int, most: int) -> None:
@@ -110,17 +112,16 @@ class Record:
         self._model = model
         self._firsts = firsts
         self._most = most
+        self.has_limits = bool(model.around.limits)
         self.stride = 1
         self.y = np.empty((count, min(capacity, most) + 1, size))
         self.y[:, 0] = starts
-        self.excesses = np.empty((count, capacity + 1, checks))
+        self.excesses = np.empty((count, min(capacity, most) + 1, checks))
         self.u = np.empty((count, longest, len(model.box)))
         self.step_costs = np.empty((count, longest))
         self.costs = np.zeros(count)
 
     def add(self, k: int, runs: Array | slice, u: Array, ends: Array, step_costs: Array) -> None:
-        if k + 1 == self.excesses.shape[1]:
-            self.excesses = _doubled(self.excesses)
         if k + 1 > self._most * self.stride:
             self._thin_out()
         place, rest = divmod(k + 1, self.stride)
@@ -130,6 +131,13 @@ class Record:
             self.y[runs, place] = ends
         self.u[runs, k] = u
         self.step_costs[runs, k] = step_costs
+
+    def add_excesses(self, k: int, runs: Array | slice, excesses: Array) -> None:
+        if self.stride > 1:
+            return
+        if k == self.excesses.shape[1]:
+            self.excesses = _doubled(self.excesses)
+        self.excesses[runs, k] = excesses
 
     def states(self, i: int, steps: int) -> Any:
         """Those of run i, up to the end of so many steps."""
@@ -143,6 +151,7 @@ class Record:
         for place in range(1, self._most // factor + 1):
             self.y[:, place] = self.y[:, factor * place]
         self.stride *= factor
+        self.excesses = self.excesses[:, :0].copy()
 
 
 def _doubled(array: Array) -> Array:
@@ -212,7 +221,7 @@ def rollout(
             tape.add(step)
             record.add(k, rows, u, y, step_costs)
             if model.around.limits:
-                record.excesses[rows, k] = step.excesses
+                record.add_excesses(k, rows, step.excesses)
                 # A limit that has no value cannot be said to hold.
                 step_costs = np.where(
                     model.around.of_rows.any(np.isnan(step.excesses), axis=1), np.nan, step_costs
@@ -272,16 +281,21 @@ def _outcome(is_sound: bool, is_cheap: bool, is_stopped: bool) -> Outcome:
 def _run(
     record: Record, i: int, first: int, steps: int, weight: float, outcome: Outcome, tape: list[Any]
 ) -> Run:
+    states = record.states(i, steps)
+    excesses: Any = record.excesses[i, :steps]
+    if isinstance(states, Checkpoints):
+        checks = record.excesses.shape[2]
+        excesses = SteppedExcesses(states, checks) if record.has_limits else np.empty((steps, 0))
     return Run(
         first=first,
-        y=record.states(i, steps),
+        y=states,
         u=record.u[i, :steps],
         step_costs=record.step_costs[i, :steps],
         cost=np.inf if outcome is Outcome.BLOW_UP else float(record.costs[i]),
         end_weight=weight,
         outcome=outcome,
         tape=tape,
-        excesses=record.excesses[i, :steps],
+        excesses=excesses,
     )
 
 

@@ -17,6 +17,8 @@ from dolfhjb._support.partition import UNSPLIT, Partition
 
 #: A side of a limit with at most so many rows keeps them all, as choosing among them would save nothing.
 FEW_ROWS = 32
+#: The most values of rows that are gathered for one call of ``covering_rows``.
+VALUES_AT_ONCE = 10_000_000
 # A row that is left out may exceed those that are kept by this share of its tolerance and of its own size.
 _COVERED = 0.25
 _DIGITS = 9  # values are rounded, so that mirror images tie on any number of ranks

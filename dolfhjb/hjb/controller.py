@@ -207,8 +207,10 @@ class Controller(ABC):
             try:
                 solver.solve(after_round=save)
             except KeyboardInterrupt:
-                # The other ranks may be anywhere, so rank 0 writes without them.
-                if checkpoint is not None and request.comm.rank == 0 and solver.result():
+                # The other ranks may be anywhere, so rank 0 writes without them. It cannot gather a split
+                # basis, and then the checkpoint of the last round stands.
+                can_write = request.comm.rank == 0 and not request.plant.system.partition.is_split
+                if checkpoint is not None and can_write and solver.result():
                     write_entries(checkpoint, best_so_far()._entries(), SerialComm())
                 raise
         save()

@@ -1,6 +1,6 @@
 """A reduced law with the basis in which it lives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from dolfhjb.verification.guide import LocalValue, Planner
 
 
 class Feedback(NamedTuple):
-    """The law for full states. It is a ``Guide`` of the verdict."""
+    """The law for full states. It is a ``Guide`` of the verdict, and is collective if its basis is split."""
 
     basis: Basis
     law: ReducedLaw
@@ -24,14 +24,8 @@ class Feedback(NamedTuple):
     def projection(self) -> Array:
         return self.basis.duals
 
-    @property
-    def origin(self) -> Array:
-        return self.basis.origin
-
     def on_parts(self, partition: Partition) -> "Feedback":
-        """The same law for the parts of split states. It is collective, and has no ``local_value``."""
-        basis: Any = self.basis.on_parts(partition)
-        return self._replace(basis=basis) if partition.is_split else self
+        return self._replace(basis=self.basis.split(partition))
 
     def coordinates(self, y: Array) -> Array:
         return self.basis.coordinates(y)
@@ -58,7 +52,7 @@ class Feedback(NamedTuple):
 
         def local(state: Array) -> tuple[float, Array]:
             here = near.at(self.basis.coordinates(state))
-            return here.value, here.costate @ self.basis.duals
+            return here.value, self.basis.partition.whole(here.costate @ self.basis.duals)
 
         return local
 

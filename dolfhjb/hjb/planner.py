@@ -15,7 +15,7 @@ _LEAST_EIGENVALUE = 1e-8  # of the scaled Hessians, where a program is solvable 
 
 
 class ReducedPlanner:
-    """``with_rows(rows)`` gives the reduced model with these rows of the limits. Local."""
+    """``with_rows(rows)`` gives the reduced model with these rows of the limits."""
 
     def __init__(self, with_rows: Callable[[Array], Integrator], rows: Array, law: ReducedLaw) -> None:
         self.rows = rows

@@ -31,8 +31,8 @@ def balanced_snapshots(
 def projection_error(partition: Partition, basis: Basis, states: Array, costates: Array) -> float:
     """The largest change of a cost that the basis misses."""
     products = partition.products
-    own = partition.own
-    kept = products(costates, basis.vectors[:, own]) @ products(basis.duals[:, own], states)
+    basis = basis.split(partition)
+    kept = products(costates, basis.vectors) @ products(basis.duals, states)
     return float(np.abs(products(costates, states) - kept).max())
 
 
@@ -67,6 +67,6 @@ def balanced_basis(
     needed = min(vectors_needed(left * np.sqrt(values), right.T * np.sqrt(values), tolerance), rank)
     kept = min(needed + _SPARE, rank)
     scale = values[:kept, None] ** -0.5
-    vectors = partition.whole(scale * right[:kept] @ states)
-    duals = partition.whole(scale * left.T[:kept] @ costates)
-    return Basis(vectors, duals, origin, values[:kept], BALANCED), needed
+    vectors = scale * right[:kept] @ states
+    duals = scale * left.T[:kept] @ costates
+    return Basis(vectors, duals, origin, values[:kept], BALANCED, partition), needed

@@ -6,16 +6,19 @@ import numpy as np
 import scipy.linalg
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import shared_errors, summed
+from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.system import ControlSetting, Points, System
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.nonlinear.hyper_reduction import HyperReduction
 from dolfhjb.reduction.reduced_semilinear import ReducedSemilinear
 from dolfhjb.systems.element_sum import ElementSum
 from dolfhjb.systems.semilinear import Terms
+from dolfhjb.systems.time_table import TimeTable
 
 
 class Embedding(NamedTuple):
-    """(Y, u) = origin + (z, u) @ trial, and z' = test @ f(Y, u, t)."""
+    """(Y, u) = origin + (z, u) @ trial, and z' = test @ f(Y, u, t). Of Y, each holds this rank's part."""
 
     trial: Array
     test: Array
@@ -33,8 +36,8 @@ def plain_embedding(system: System, basis: Basis) -> Embedding:
     """The embedding for a system without algebraic unknowns. Its test vectors include the inverse mass."""
     m = len(system.problem.controls)
     trial = scipy.linalg.block_diag(basis.vectors, np.eye(m))
-    origin = np.append(basis.origin, np.zeros(m))
-    return Embedding(trial, system.solve_mass(basis.duals), origin)
+    origin = np.append(basis.partition.part(basis.origin), np.zeros(m))
+    return Embedding(trial, system.partition.mapped(system.solve_mass, basis.duals), origin)
 
 
 def project_embedded(
@@ -43,7 +46,8 @@ def project_embedded(
     """Project the right-hand side and the cost of a finite element system. Collective.
 
     The affine and quadratic parts become dense matrices. The nonlinear sums over elements are projected
-    exactly where that is cheap, and are otherwise hyper-reduced to a few weighted elements.
+    exactly where that is cheap, and are otherwise hyper-reduced to a few weighted elements. In a split
+    system, each rank projects its share of the terms, and the small results are summed.
 
     Parameters
     ----------
@@ -56,41 +60,63 @@ def project_embedded(
     samples, control_scales
         As for ``projection.project``.
     """
-    trial, test, origin = embedding
-    size = system.size
-    box = problem.controls
-    full_force = system.force_terms
-    full_cost = system.cost_terms
-    matrix = trial @ (full_force.matrix @ test.T)
-    at_origin = origin @ full_force.matrix
-    if system.fractional is not None:
-        matrix -= system.fractional.apply(np.ascontiguousarray(trial[:, :size])) @ test.T
-        at_origin = at_origin - system.fractional.apply(origin[None, :size])[0]
-    with system.guard():
-        force = Terms(matrix, full_force.data.mapped(lambda row: test @ (row + at_origin)))
-
-    slope = full_cost.matrix @ origin
-
-    def cost_data(row: Array) -> Array:
-        return np.append(trial @ (row[:-1] + slope), row[-1] + (row[:-1] + slope / 2) @ origin)
-
-    cost = Terms(trial @ (full_cost.matrix @ trial.T), full_cost.data.mapped(cost_data))
+    share, with_ghosts = system.own_share()
+    comm = system.sharing
+    trial = with_ghosts(embedding.trial)
+    test = with_ghosts(embedding.test)
+    origin = with_ghosts(embedding.origin[None])[0]
+    force = _affine_force(system, embedding, share.force_terms.matrix, np.vstack([trial, origin]), test)
+    cost = _quadratic_cost(system, embedding, share.cost_terms.matrix, np.vstack([trial, origin]))
 
     def full_costs(points: Array, t: Array) -> Array:
-        lifted = origin + points @ trial
-        return system.cost(lifted[:, :size], lifted[:, size:], t)
-
-    nonlinear = HyperReduction(system.sharing, trial, samples, box, control_scales, full_costs)
+        y, u = np.hsplit(origin + points @ trial, [test.shape[1]])
+        with shared_errors(comm):
+            costs = share.cost(y, u, t)
+        return summed(comm, costs)
 
     def about_origin(terms: Terms) -> list[ElementSum]:
-        return [term.about(origin) if origin.any() else term for term in terms.sums]
+        return [term.about(origin) if is_shifted else term for term in terms.sums]
 
-    force_sums = about_origin(full_force)
-    cost_sums = about_origin(full_cost)
-    force, others = nonlinear.exact_force(force, force_sums, test, system.comm)
+    is_shifted = system.partition.any(origin != 0)
+    unknowns = system.size + len(system.problem.controls)
+    nonlinear = HyperReduction(comm, trial, unknowns, samples, problem.controls, control_scales, full_costs)
+    force, others = nonlinear.exact_force(force, about_origin(share.force_terms), test, system.comm)
     with system.guard():
         force = nonlinear.force(force, others, test)
-        cost = nonlinear.cost(cost, cost_sums)
+        cost = nonlinear.cost(cost, about_origin(share.cost_terms))
     reduced = ReducedSemilinear(problem, force, cost, samples, control_scales)
     reduced.fit_error = nonlinear.error
     return reduced
+
+
+def _affine_force(system: Any, embedding: Embedding, share: Any, points: Array, test: Array) -> Terms:
+    """``share`` is this rank's of the force's matrix. ``points`` are the trial vectors and the origin."""
+    partition = system.partition
+    forces = summed(system.sharing, points @ (share @ test.T))
+    if system.fractional is not None:
+        parts = np.ascontiguousarray(points[:, : len(partition.entries)])
+        forces -= partition.products(partition.mapped(system.fractional.apply, parts), embedding.test)
+    with system.guard():
+        data = _projected_data(system.force_terms.data, partition, embedding.test)
+    return Terms(forces[:-1], data.mapped(forces[-1].__add__))
+
+
+def _quadratic_cost(system: Any, embedding: Embedding, share: Any, points: Array) -> Terms:
+    """``share`` is this rank's of the cost's Hessian. ``points`` are the trial vectors and the origin."""
+    products = summed(system.sharing, points @ (share @ points.T))
+    at_origin = np.append(products[:-1, -1], products[-1, -1] / 2)
+    # The data multiply (Y, u, 1).
+    rows = np.column_stack([np.vstack([embedding.trial, embedding.origin]), np.zeros(len(points))])
+    rows[-1, -1] = 1.0
+    partition = system.partition.with_tail(len(system.problem.controls) + 1)
+    data = _projected_data(system.cost_terms.data, partition, rows)
+    return Terms(products[:-1, :-1].copy(), data.mapped(at_origin.__add__))
+
+
+def _projected_data(data: TimeTable, partition: Partition, parts: Array) -> TimeTable:
+    """The products of the data with these split vectors."""
+    if not data.varies:
+        return data.mapped(lambda row: partition.products(parts, partition.part(row)))
+    # Each rank asks for its own times later, so it must keep the whole vectors.
+    vectors = partition.whole(parts)
+    return data.mapped(lambda row: vectors @ row)

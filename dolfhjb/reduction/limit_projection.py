@@ -1,9 +1,11 @@
 """Some rows of a model's limits, as functions of a reduced state. They are traced where possible."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from dolfhjb._support.arguments import Array
 from dolfhjb.dynamics.compiled.program import Program
@@ -89,7 +91,7 @@ class TracedRows:
 
 
 class LimitProjection:
-    """The limits in a basis. Collective to make, and then local.
+    """The limits in a basis. Collective to make. ``rows`` is collective if the basis is split.
 
     Parameters
     ----------
@@ -115,29 +117,46 @@ class LimitProjection:
         """Those of the limits' rows with these numbers, in increasing order."""
         if self._last is None or not np.array_equal(self._last[0], chosen):
             rows = self._limits.rows.take(chosen)
-            called = CalledRows(rows, lambda z, u, t: self._values(rows, z, u, t), self._system.sizes)
+            vectors = self._vectors_read(rows)
+            called = CalledRows(rows, partial(self._values, rows, vectors), self._system.sizes)
             try:
-                self._last = chosen, self._checked(self._traced(rows), called)
+                self._last = chosen, self._checked(self._traced(rows, vectors), called)
             except TraceError as error:
                 log_failure("a limit", error)
                 self._last = chosen, called
         return self._last[1]
 
-    def _values(self, rows: Rows, z: Array, u: Array, t: Array) -> Array:
+    def _vectors_read(self, rows: Rows) -> Any:
+        """The trial vectors on every rank. Of split ones, only the entries that these rows read."""
+        partition = self._basis.partition
+        vectors = self._basis.vectors
+        if not partition.is_split:
+            return vectors
+        is_read = np.zeros(partition.size, bool)
+        for number in set(rows.limit.tolist()) - set(self._functionals):
+            quantity: Any = self._limits.quantities[number]
+            is_read[quantity.entries_read(rows.entry[rows.limit == number], partition.size)] = True
+        if is_read.all():
+            return partition.whole(vectors)
+        read = np.flatnonzero(is_read)
+        placing = scipy.sparse.identity(partition.size, format="csr")[read]
+        return scipy.sparse.csr_matrix(partition.picked(vectors, read)) @ placing
+
+    def _values(self, rows: Rows, vectors: Any, z: Array, u: Array, t: Array) -> Array:
         def entries(number: int) -> Array:
             if number in self._functionals:
                 return self._functionals[number].cost(z, u, t)[:, None]
-            return self._limits.quantities[number].values(self._basis.states(z), u, t)
+            return self._limits.quantities[number].values(self._basis.origin + z @ vectors, u, t)
 
         parts = [entries(number)[:, rows.entry[rows.limit == number]] for number in np.unique(rows.limit)]
         return (np.hstack(parts) - rows.bound) * (rows.sign / rows.unit)
 
-    def _traced(self, rows: Rows) -> TracedRows:
+    def _traced(self, rows: Rows, vectors: Any) -> TracedRows:
         r = self._basis.size
 
         def code(w: Any, clock: TimeTracer) -> Array:
             parts = [
-                self._traced_entries(number, rows.entry[rows.limit == number], w, clock)
+                self._traced_entries(number, rows.entry[rows.limit == number], vectors, w, clock)
                 for number in np.unique(rows.limit).tolist()
             ]
             return ((np.hstack(parts) - rows.bound) * (rows.sign / rows.unit)).entries.ravel()
@@ -157,12 +176,12 @@ class LimitProjection:
         varies = bool(timed) or source[:, 1:].nnz > 0
         return TracedRows(rows, program, TimeTable(data, varies), np.array(reads_control))
 
-    def _traced_entries(self, number: int, entries: Array, w: Any, clock: TimeTracer) -> Any:
+    def _traced_entries(self, number: int, entries: Array, vectors: Any, w: Any, clock: TimeTracer) -> Any:
         """Of one quantity, of shape (1, len(entries))."""
         quantity: Any = self._limits.quantities[number]
         r = self._basis.size
         if isinstance(quantity, ArrayQuantity):
-            y = self._basis.origin + w[:, :r] @ self._basis.vectors
+            y = self._basis.origin + w[:, :r] @ vectors
             return quantity.traced(y, w[:, r:], clock)[:, entries]
         if number in self._functionals:
             return _traced_cost(self._functionals[number], w, clock).reshape(1, 1)[:, entries]
@@ -170,7 +189,7 @@ class LimitProjection:
             raise TraceError("it reads an algebraic unknown that is not affine in the state")
 
         def read(points: Array, t: float) -> Array:
-            at = (self._basis.states(points[:, :r]), points[:, r:], np.full(len(points), t))
+            at = (self._basis.origin + points[:, :r] @ vectors, points[:, r:], np.full(len(points), t))
             inputs, controls = quantity.inputs(*at, entries)
             return np.hstack([inputs.reshape(len(points), -1), controls])
 

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 
 from dolfhjb._support.arguments import Array
-from dolfhjb._support.partition import Partition
+from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.dynamics.system import Points
-from dolfhjb.reduction.basis import WHOLE, Basis
+from dolfhjb.reduction.basis import Basis
 
 
 def at_fixed_parameters(
@@ -41,19 +41,21 @@ def with_parameter_vectors(basis: Basis, scales: Array, size: float) -> Basis:
     ``scales`` are the sizes of the parameters. Their coordinates get the ``size`` of the other coordinates.
     """
     count = len(scales)
-    if not count or basis.kind == WHOLE:
-        return basis
     vectors = scipy.linalg.block_diag(basis.vectors[:, :-count], np.diag(scales / size))
     duals = scipy.linalg.block_diag(basis.duals[:, :-count], np.diag(size / scales))
     weights = np.append(basis.weights[: basis.size], np.ones(count))
-    return Basis(vectors, duals, basis.origin, weights, basis.kind).truncated(len(vectors))
+    return basis._replace(vectors=vectors, duals=duals, weights=weights).truncated(len(vectors))
 
 
 def for_assembled(basis: Basis, samples: Points, count: int) -> tuple[Basis, Points]:
     """The basis and the samples for the system that takes the ``count`` parameters as its last controls."""
-    vectors, duals, origin, weights, kind = without_parameters(basis, count)
-    scaled = basis.origin[-count:] + samples.y @ basis.vectors[:, -count:]
-    return (
-        Basis(vectors[:, :-count], duals[:, :-count], origin[:-count], weights, kind),
-        Points(samples.y[:, :-count], np.hstack([samples.u, scaled]), samples.t),
+    own = without_parameters(basis, count)
+    partition = own.partition.with_tail(-count) if own.partition.is_split else UNSPLIT
+    own = own._replace(
+        vectors=own.vectors[:, :-count],
+        duals=own.duals[:, :-count],
+        origin=own.origin[:-count],
+        partition=partition,
     )
+    controls = np.hstack([samples.u, basis.last_entries(samples.y, count)])
+    return own, Points(samples.y[:, :-count], controls, samples.t)

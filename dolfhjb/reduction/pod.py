@@ -44,10 +44,9 @@ def galerkin_snapshots(
 
 def projection_error(product: SplitProduct, basis: Basis, snapshots: Array) -> float:
     """The largest squared norm that the basis misses."""
-    partition = product.partition
-    coordinates = partition.products(snapshots, partition.part(basis.duals))
-    vectors = partition.part(basis.vectors)
-    misses = (coordinates[rows] @ vectors - snapshots[rows] for rows in product.blocks(snapshots))
+    basis = basis.split(product.partition)
+    coordinates = product.partition.products(snapshots, basis.duals)
+    misses = (coordinates[rows] @ basis.vectors - snapshots[rows] for rows in product.blocks(snapshots))
     return float(np.max([product.squares(block).max() for block in misses]))
 
 
@@ -79,5 +78,4 @@ def pod_basis(
     rank = int(np.count_nonzero(values > _ROUNDING * values[0]))
     size = min(vectors_needed(factor, factor, tolerance), rank, most)
     vectors = (eigenvectors[:, :size] / np.sqrt(values[:size])).T @ snapshots
-    whole = product.partition.whole
-    return Basis(whole(vectors), whole(product.apply(vectors)), origin, values, kind).truncated(size)
+    return Basis(vectors, product.apply(vectors), origin, values, kind, product.partition).truncated(size)

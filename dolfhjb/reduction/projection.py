@@ -19,7 +19,7 @@ def project(system: System, basis: Basis, samples: Points, control_scales: Array
     system : System
         Any full system. Each kind has its own rule, which keeps as much of its structure as it can.
     basis : Basis
-        The trial and test bases.
+        The trial and test bases, split or not.
     samples : Points
         A few hundred typical points, with states in the coordinates of the basis. Nonlinear terms may be
         fitted to them.
@@ -34,7 +34,7 @@ def project(system: System, basis: Basis, samples: Points, control_scales: Array
 
 def _project(system: System, basis: Basis, samples: Points, control_scales: Array) -> ReducedSystem:
     if isinstance(system, ArraySystem):
-        return _project_array_system(system, basis, samples, control_scales)
+        return _project_array_system(system, basis.replicated(), samples, control_scales)
     # Array models need no dolfinx.
     from dolfhjb.reduction.descriptor_projection import DescriptorSystem, descriptor_embedding
     from dolfhjb.reduction.fem_projection import plain_embedding, project_embedded
@@ -43,6 +43,8 @@ def _project(system: System, basis: Basis, samples: Points, control_scales: Arra
 
     assembled = system.without_parameters()
     count = len(system.problem.parameters)
+    # A descriptor system holds its matrices whole on every rank, and so takes whole vectors.
+    basis = basis.replicated() if isinstance(assembled, DescriptorSystem) else basis.split(system.partition)
     own_basis, own_samples = for_assembled(basis, samples, count) if count else (basis, samples)
     integrals = None
     with system.guard():

@@ -108,7 +108,8 @@ class Reducer:
         """Build a basis for the runs, and for what an earlier one of the same kind holds.
 
         A balanced basis that would grow faster than the system gives way to the energy's. A basis that
-        would be nearly as large as the state gives way to the unreduced model.
+        would be nearly as large as the state gives way to the unreduced model. Any other is split like the
+        system's states.
 
         Parameters
         ----------
@@ -122,6 +123,8 @@ class Reducer:
             As for ``holds``.
         """
 
+        earlier = earlier and earlier.split(self._partition)
+
         def with_parameters() -> Basis:
             origin = self._origin(runs, earlier)
             count = self._fixed
@@ -129,8 +132,9 @@ class Reducer:
                 return build(runs, earlier, origin)
             fixed = at_fixed_parameters(runs, origin, count, self._partition)
             basis = build(fixed, earlier and without_parameters(earlier, count), origin)
-            split = basis.on_parts(self._partition)
-            size = max(np.abs(split.coordinates(run.points.y)).max() for run in fixed)
+            if basis.kind == WHOLE:  # it has the parameters' vectors already
+                return basis
+            size = max(np.abs(basis.coordinates(run.points.y)).max() for run in fixed)
             return with_parameter_vectors(basis, self._scales.state[-count:], size or 1.0)
 
         def build(runs: list[Snapshots], earlier: Basis | None, origin: Array) -> Basis:
@@ -148,7 +152,9 @@ class Reducer:
             if not basis.size:  # nothing has moved, so any direction will do
                 vector = self._system.consistent(self._scales.state[None])
                 dual = vector / self._scales.state**2
-                return Basis(vector, dual / (vector @ dual.T), origin, np.zeros(1), kind)
+                return Basis(vector, dual / (vector @ dual.T), origin, np.zeros(1), kind).split(
+                    self._partition
+                )
             return basis
 
         # The ranks of a split model build the basis together, from small matrices that are alike on all.
@@ -174,8 +180,8 @@ class Reducer:
         """With the fewest vectors that meet the tolerance and add no growth, if a few more can do that."""
         states, costates = balanced_pod.balanced_snapshots(self._partition, runs, origin, self._least_cost)
         if earlier and earlier.kind == BALANCED:
-            states = np.vstack([states, earlier.weighted(earlier.vectors[:, self._partition.own])])
-            costates = np.vstack([costates, earlier.weighted(earlier.duals[:, self._partition.own])])
+            states = np.vstack([states, earlier.weighted(earlier.vectors)])
+            costates = np.vstack([costates, earlier.weighted(earlier.duals)])
         basis, needed = balanced_pod.balanced_basis(self._partition, states, costates, origin, tolerance)
         if not basis.size:
             return None
@@ -200,7 +206,7 @@ class Reducer:
         product = self._product(kind, origin, runs)
         snapshots = pod.galerkin_snapshots(product, runs, origin, self._least_cost)
         if earlier and earlier.kind == kind:
-            old = self._partition.part(earlier.vectors)
+            old = earlier.vectors
             snapshots = np.vstack([snapshots, earlier.weighted(old / np.sqrt(product.squares(old))[:, None])])
         return pod.pod_basis(product, snapshots, origin, tolerance, kind, self.most)
 

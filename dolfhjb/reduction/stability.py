@@ -38,7 +38,10 @@ class Linearisation:
 
         Its leading blocks are those of the leading vectors.
         """
-        return np.nan_to_num(self._linear.apply(basis.vectors) @ self._system.solve_mass(basis.duals).T)
+        partition = self._system.partition
+        forces = partition.mapped(self._linear.apply, basis.vectors)
+        tests = partition.mapped(self._system.solve_mass, basis.duals)
+        return np.nan_to_num(partition.products(forces, tests))
 
     def growth(self, generator: Array) -> float:
         """The sum over the modes of how much each outgrows the discount in a step."""

@@ -166,10 +166,11 @@ class ElementSum:
         )
 
     def gathered(self, comm: Comm) -> "ElementSum":
-        """The full sum over the elements of all ranks."""
+        """The sum over the elements of all ranks, which must number its inputs and outputs alike."""
         if comm.size == 1:
             return self
-        trial, test = (scipy.sparse.vstack(comm.allgather(part), "csr") for part in (self.trial, self.test))
+        trial = _stacked(comm.allgather(self.trial))
+        test = _stacked(comm.allgather(self.test))
         shift = None if self.shift is None else np.vstack(comm.allgather(self.shift))
         return ElementSum(
             self.integrand.gathered(comm), trial, test, np.vstack(comm.allgather(self.centres)), shift
@@ -220,6 +221,10 @@ def entries_written(sums: list[ElementSum], size: int) -> Array:
     """For each of the ``size`` entries of a force, whether one of these full sums may add to it."""
     masks = [_used_columns(term.test) & term.integrand.entries_in("test") for term in sums]
     return np.any([np.zeros(size, bool), *masks], axis=0)
+
+
+def _stacked(matrices: list[Any]) -> Any:
+    return scipy.sparse.vstack(matrices, "csr") if scipy.sparse.issparse(matrices[0]) else np.vstack(matrices)
 
 
 def _used_columns(matrix: Any) -> Array:

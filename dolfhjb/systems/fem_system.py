@@ -1,6 +1,7 @@
 """The full system of a finite element model."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -120,6 +121,12 @@ class FiniteElementSystem(Semilinear, System):
         """Collective."""
         force, cost = self._own_sums
         return SplitSystem(self, replace(self.force_terms, sums=force), replace(self.cost_terms, sums=cost))
+
+    def own_share(self) -> tuple[Semilinear, Callable[[Array], Array]]:
+        """This rank's share of the terms, and a function that gives parts the ghosts that it reads."""
+        if not self.partition.is_split:
+            return self, lambda parts: parts
+        return self.on_parts.share, self.on_parts.with_ghosts
 
     def linear_part(self, at: Points | None = None) -> LinearPart:
         part = self.linear_part_on_parts(at)

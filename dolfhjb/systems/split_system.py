@@ -58,20 +58,21 @@ class SplitSystem(System):
             inputs = np.append(self._halo.entries, self.size + np.arange(len(self.problem.controls)))
             force = self._local_terms(force, inputs, self._halo.entries)
             cost = self._local_terms(cost, inputs, None)
-        self._share = Semilinear(self.problem, force, cost)
+        #: This rank's share of the terms, for local vectors.
+        self.share = Semilinear(self.problem, force, cost)
 
     def force(self, y: Array, u: Array, t: Array) -> Array:
-        force = self._halo.add(self._of_share(self._share.force, y, u, t))
+        force = self._halo.add(self._of_share(self.share.force, y, u, t))
         return self._less_fractional(force, y)
 
     def cost(self, y: Array, u: Array, t: Array) -> Array:
-        return summed(self.comm, self._of_share(self._share.cost, y, u, t))
+        return summed(self.comm, self._of_share(self.share.cost, y, u, t))
 
     def cost_gradient(self, y: Array, u: Array, t: Array) -> Array:
-        return np.hstack(self._total_gradient(self._of_share(self._share.cost_gradient, y, u, t)))
+        return np.hstack(self._total_gradient(self._of_share(self.share.cost_gradient, y, u, t)))
 
     def force_pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
-        share = self._of_share(self._share.force_pullback, y, u, t, self._halo.read(weights))
+        share = self._of_share(self.share.force_pullback, y, u, t, self._halo.read(weights))
         by_state, by_control = self._total_gradient(share)
         return np.hstack([self._less_fractional(by_state, weights), by_control])
 
@@ -87,6 +88,11 @@ class SplitSystem(System):
             y[:, self._halo.entries] = self._halo.read(at.y)
             at = at._replace(y=y)
         return self._whole.linear_part_on_parts(at)
+
+    def with_ghosts(self, parts: Array) -> Array:
+        """The local vectors of these parts. Any further entries, such as controls, stay at the end."""
+        own, further = np.hsplit(parts, [self._halo.owned])
+        return np.hstack([self._halo.read(own), further])
 
     def _of_share(self, method: Callable[..., Array], y: Array, *others: Array) -> Array:
         local = self._halo.read(y)

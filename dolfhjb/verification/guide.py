@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
-from dolfhjb.discrete.adjoint import Gains, Sensitivity, adjoint
+from dolfhjb.discrete.adjoint import Gains, Multipliers, Sensitivity, adjoint
 from dolfhjb.discrete.checkpoints import in_blocks
 from dolfhjb.discrete.rollout import Law, Run, feedback_law
 from dolfhjb.dynamics.box import Box
@@ -72,17 +72,15 @@ class Guide(Protocol):
     """
 
     @property
-    def projection(self) -> Array: ...
-
-    @property
-    def origin(self) -> Array: ...
+    def projection(self) -> Array:
+        """Of shape (r, d), or this rank's part of that after ``on_parts``."""
 
     @property
     def planner(self) -> Planner | None:
         """Needed for a model with limits or actuators."""
 
     def on_parts(self, partition: Partition) -> "Guide":
-        """The same for the parts of split states, as a rollout gives them to its law. It is collective."""
+        """The same, but it also takes the parts of split states, which a rollout gives to its law."""
 
     def coordinates(self, y: Array) -> Array: ...
 
@@ -153,9 +151,9 @@ def closed_loop_adjoint(
     trackings: list[Tracking],
     ends: list[LocalValue],
     snapshots: int,
-    multipliers: list[Array],
+    multipliers: list[Multipliers],
 ) -> list[Sensitivity]:
     """The adjoint of runs that the guide's gains hold on course, each followed by one of ``ends``."""
     costates = np.array([end(model.last_state(run))[1] for run, end in zip(runs, ends, strict=True)])
-    gains = Gains([one.gains for one in trackings], guide.projection)
+    gains = Gains([one.gains for one in trackings], guide.on_parts(model.partition).projection)
     return adjoint(model, runs, costates, gains, snapshots, multipliers)

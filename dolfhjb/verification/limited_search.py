@@ -7,12 +7,14 @@ the Lagrangian in it are the full model's own, so the search ends only at an opt
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.discrete.excess import RETURN_SLACK, at_step_ends
+from dolfhjb.discrete.adjoint import Multipliers
+from dolfhjb.discrete.excess import RETURN_SLACK
 from dolfhjb.discrete.rollout import Run
 from dolfhjb.dynamics.limits import covering_rows
 from dolfhjb.dynamics.system import Points
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.guide import Plan, Planner, Subproblems, Tracking
+from dolfhjb.verification.hot_spots import at_all_step_ends, excesses_of
 from dolfhjb.verification.search import OPTIMISM, Ending, Goal, Search
 
 _SHORTENING = 0.4  # of a step, after a trial that failed
@@ -39,21 +41,24 @@ class LimitedSearch(Search):
         #: The rows of the limits that the programs hold, and the columns of the excesses that check them.
         self._rows = planner.rows
         self._columns = np.zeros(0, int)
+        #: Those of the last program, for each step and each of the columns.
         self._multipliers: Array | None = None
         self._widen(run)
 
-    def multipliers(self, tracking: Tracking) -> Array | None:
+    def multipliers(self, tracking: Tracking) -> Multipliers | None:
         model = self._model
         t = model.grid.times(self.run.first + np.arange(len(self.run.u)))
-        known = None if self._multipliers is None else self._held(self._multipliers)
         points = Points(tracking.z, self.run.u, t)
-        excesses = self._held(self.run.excesses)
-        self._program = self._planner.around(points, self._rows, excesses, known, model.is_idle(t))
+        excesses = self._held(self.run)
+        self._program = self._planner.around(
+            points, self._rows, excesses, self._multipliers, model.is_idle(t)
+        )
         if not model.around.limits:
             return None
         if self._multipliers is None:  # at first, those of the guide's model alone
             self._note_multipliers(self._program.solve(None, None))
-        return self._multipliers
+        assert self._multipliers is not None
+        return Multipliers(model.of_checks, self._multipliers, self._columns)
 
     def trial_law(self) -> tuple[Array, Array]:
         r = self._z.shape[1]
@@ -94,8 +99,7 @@ class LimitedSearch(Search):
             self.ending = Ending.ITERATIONS
 
     def _choose_direction(self, tracking: Tracking, gradients: Array) -> None:
-        known = None if self._multipliers is None else self._held(self._multipliers)
-        plan = self._program.solve((gradients, tracking.gains), known)
+        plan = self._program.solve((gradients, tracking.gains), self._multipliers)
         if plan is None:
             self.ending = Ending.NO_GRADIENT
             return
@@ -107,22 +111,21 @@ class LimitedSearch(Search):
     def _note_multipliers(self, plan: Plan | None) -> None:
         if self._model.around.limits:
             count = len(self._columns)
-            held = plan.multipliers[:, :count] if plan else np.zeros((len(self.run.u), count))
-            self._multipliers = self._model.of_checks.placed(held, self._columns)
+            self._multipliers = plan.multipliers[:, :count] if plan else np.zeros((len(self.run.u), count))
 
-    def _held(self, of_checks: Array) -> Array:
-        """The columns that the programs hold, from an array with one for each of this rank's checks."""
-        return self._model.of_checks.picked(of_checks, self._columns)
+    def _held(self, run: Run) -> Array:
+        """Those of the run's excesses that the programs hold."""
+        return excesses_of(self._model, run, self._columns)
 
     def _charge(self, run: Run) -> float:
-        return self._program.charge(self._held(run.excesses), self._plan)
+        return self._program.charge(self._held(run), self._plan)
 
     def _is_foreseen(self, run: Run) -> bool:
         if not self._model.around.limits:
             return True
         planned = np.maximum(self._plan.excesses[:, : len(self._columns)], 0.0)
         tolerances = self._model.all_checks.tolerance[self._columns]
-        unforeseen = np.maximum((self._held(run.excesses) - planned) / tolerances - _UNFORESEEN, 0.0)
+        unforeseen = np.maximum((self._held(run) - planned) / tolerances - _UNFORESEEN, 0.0)
         return bool(unforeseen.sum() <= _RETURN_ERROR * (planned / tolerances).sum())
 
     def _widen(self, run: Run) -> bool:
@@ -131,6 +134,12 @@ class LimitedSearch(Search):
         if not model.plant.limits:
             return False
         count = len(self._rows)
-        self._rows = covering_rows(model.plant.limits.rows, at_step_ends(model, run), self._rows)
-        self._columns = np.flatnonzero(np.isin(model.all_check_rows, self._rows))
+        for values in at_all_step_ends(model, [run]):
+            self._rows = covering_rows(model.plant.limits.rows, values, self._rows)
+        columns = np.flatnonzero(np.isin(model.all_check_rows, self._rows))
+        if self._multipliers is not None:
+            widened = np.zeros((len(self._multipliers), len(columns)))
+            widened[:, np.searchsorted(columns, self._columns)] = self._multipliers
+            self._multipliers = widened
+        self._columns = columns
         return len(self._rows) > count

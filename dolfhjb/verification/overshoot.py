@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.discrete.excess import at_step_ends, avoidable, breach, overshoots
+from dolfhjb.discrete.excess import avoidable, breach, overshoots
 from dolfhjb.discrete.rollout import Run
 from dolfhjb.models.full_model import FullModel
+from dolfhjb.verification.hot_spots import at_step_ends, hot_spots
 
 _KEPT_STEPS = 16  # the worst for each limit, from which the solver learns which rows it lacks
 
@@ -48,16 +49,16 @@ def overshoot_of(model: FullModel, run: Run, least_breach: float, lead_in: Run |
     """``least_breach`` is that of the best other run from its state. No control acts in ``lead_in``."""
     if not (model.around.limits and len(run.u)):
         return Overshoot()
-    checks = model.all_checks
-    maxima = [part.excesses.max(axis=0) for part in (lead_in, run) if part]
-    worst = model.of_checks.whole(np.max(maxima, axis=0))
-    shares = worst / checks.tolerance
-    limits = range(model.limit_count)
-    columns = [np.where(checks.limit == i, shares, -np.inf).argmax() for i in limits]
+    found = [hot_spots(model, part) for part in (lead_in, run) if part]
+    checks = np.vstack([one.checks for one in found])
+    excesses = np.vstack([one.excesses for one in found])
+    worst_steps = (excesses / model.all_checks.tolerance[checks]).argmax(axis=0)
+    limits = np.arange(model.limit_count)
+    worst = model.all_checks.take(checks[worst_steps, limits])
     each_step = overshoots(model, run)
     return Overshoot(
-        excesses=(worst * checks.unit)[columns],
-        tolerances=(checks.tolerance * checks.unit)[columns],
+        excesses=excesses[worst_steps, limits] * worst.unit,
+        tolerances=worst.tolerance * worst.unit,
         is_avoidable=bool(avoidable(breach(model, run, allowed=1.0), least_breach) > 0),
         rests_on=(each_step[-max(1, len(run.u) // 4) :] > -1).all(axis=0),
         worst_rows=at_step_ends(model, run, np.argsort(-each_step, axis=0)[:_KEPT_STEPS].ravel()),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
-from dolfhjb.discrete.adjoint import Sensitivity
+from dolfhjb.discrete.adjoint import Multipliers, Sensitivity
 from dolfhjb.discrete.rollout import Outcome, Run
 from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.models.full_model import FullModel
@@ -86,7 +86,7 @@ class Search(ABC):
         self._first_total = self._total = self._total_of(run)
         self.ceiling = _LOST_TRIAL * (model.spent(run) + abs(self._total) + goal.resolution)
 
-    def multipliers(self, tracking: Tracking) -> Array | None:
+    def multipliers(self, tracking: Tracking) -> Multipliers | None:
         """Those of the run's excesses, for the gradient that it needs."""
         return None
 

@@ -183,7 +183,7 @@ class EstimatorDesign:
             runs.append(Snapshots(Points(mean, self._idle, np.zeros(1)), 0 * mean, _MEAN_START_WEIGHT))
         tolerance = self._tolerance
         while True:
-            basis = reducer.basis(kind, runs, earlier, tolerance)
+            basis = reducer.basis(kind, runs, earlier, tolerance).replicated()
             is_final = kind != ENERGY or basis.size >= reducer.most or tolerance < tuning.FINEST_BASIS
             if is_final or self._shows_the_field(basis, runs[: len(self._runs)]):
                 return basis

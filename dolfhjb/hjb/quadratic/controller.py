@@ -29,6 +29,7 @@ from dolfhjb.verification.guide import LocalValue
 _CACHED_ENTRIES = 1_000_000  # a larger projector does not fit the cache, and is kept in single precision
 _OVERRULING = 0.05  # of a control's size, or of its largest move
 _LONGEST_STATE = 3  # times the longest node: a longer state counts as outside the grid
+_BASIS_ARRAYS = ("vectors", "duals", "origin", "weights")
 _LAST_NODE_STEP = 1e8  # far beyond any solve, so a file with a later step is damaged
 
 
@@ -111,7 +112,7 @@ class QuadraticController(Controller):
         grid = law.grid
         layout = grid.layout
         entries = {
-            **{f"basis_{name}": part for name, part in basis._asdict().items() if name != "kind"},
+            **{f"basis_{name}": getattr(basis, name) for name in _BASIS_ARRAYS},
             **{f"node_{name}": part for name, part in grid.nodes._asdict().items()},
             **{f"sample_{name}": part for name, part in samples._asdict().items()},
             **{f"trend_{name}": part for name, part in (grid.trend._asdict() if grid.trend else {}).items()},
@@ -176,8 +177,9 @@ class QuadraticController(Controller):
         layout = Layout(dt, int(cycle), arrays["metric"], radius)
         nodes = nodes._replace(step=nodes.step.astype(int))
         grid = NodeGrid(nodes, layout, problem.controls, _trend(arrays, r, m))
+        vectors, duals, origin, weights = (arrays[f"basis_{name}"] for name in _BASIS_ARRAYS)
         solution = Solution(
-            Basis._make(kind if name == "kind" else arrays[f"basis_{name}"] for name in Basis._fields),
+            Basis(vectors, duals, origin, weights, kind),
             _restored_law(arrays, grid, problem),
             Points(*(arrays[f"sample_{name}"] for name in Points._fields)),
             Region(arrays["anchors"], arrays["anchor_steps"].astype(int), extent, value),

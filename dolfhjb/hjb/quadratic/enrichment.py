@@ -1,5 +1,6 @@
 """The solver's reduced model, which is renewed until it holds what the full model does."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -150,9 +151,9 @@ class ReducedModel:
         """From now on, paths pay this for breaking a limit. Local."""
         self.penalty = self.integrator.penalty = penalty
 
-    def cover(self, values: Array) -> bool:
-        """Add the rows that points with these ``values`` need. Return whether there were any."""
-        if not (self.limits and self.limits.cover(values)):
+    def cover(self, batches_of_values: Iterable[Array]) -> bool:
+        """Add the rows that points with these values need. Return whether there were any."""
+        if not (self.limits and self.limits.cover(batches_of_values)):
             return False
         self.met_rows = self.limits.met
         with shared_errors(self._full.plant.comm):
@@ -161,7 +162,7 @@ class ReducedModel:
         return True
 
     def with_rows(self, rows: Array) -> Integrator:
-        """The same model with these rows of the limits. Local."""
+        """The same model with these rows of the limits. It is collective if the basis is split."""
         integrator = self.limits.with_rows(rows) if self.limits else self.integrator
         integrator.penalty = self.penalty
         return integrator
@@ -224,7 +225,7 @@ class ReducedModel:
         log(self._full.plant.comm, "reduced model: %d vectors, %s", self.basis.size, self.basis.kind)
 
     def _add_samples(self, runs: list[Snapshots], earlier: Basis | None) -> None:
-        split = self.basis.on_parts(self._full.partition)
+        split = self.basis.split(self._full.partition)
         parts = [
             Points(split.coordinates(y), u, t + self._full.lead_time)
             for y, u, t in (run.points for run in runs)

@@ -8,6 +8,7 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import shared_errors
 from dolfhjb._support.progress import log
+from dolfhjb.discrete.adjoint import Multipliers
 from dolfhjb.discrete.rollout import Run, StateFeedback, rollout
 from dolfhjb.discrete.snapshots import Snapshots
 from dolfhjb.discrete.time_grid import TimeGrid
@@ -24,6 +25,7 @@ from dolfhjb.models.full_model import FullModel
 from dolfhjb.verification.criteria import FRESH_GAP, Origins, report_of
 from dolfhjb.verification.foresight import RunningLaw
 from dolfhjb.verification.guide import closed_loop_adjoint, guide_law, tracking, value_after
+from dolfhjb.verification.hot_spots import hot_spots
 from dolfhjb.verification.overshoot import Overshoot, overshoot_of
 from dolfhjb.verification.report import Report
 from dolfhjb.verification.settling import Settling
@@ -94,19 +96,12 @@ def snapshots_along(full: FullModel, law: Feedback, runs: list[Run], count: int)
     ]
 
 
-def _stand_in_multipliers(full: FullModel, run: Run) -> Array:
+def _stand_in_multipliers(full: FullModel, run: Run) -> Multipliers:
     """They make the limits that a run comes near count in its costates as much as its cost does."""
-    multipliers = np.zeros(run.excesses.shape)
-    for number in range(full.limit_count):
-        own = np.where(full.checks.limit == number, run.excesses, -np.inf)
-        worst = full.of_checks.over_ranks(own.max(axis=1, initial=-np.inf))
-        is_near = worst > -tuning.NEAR_LIMIT
-        # Of the checks that tie, the first in the order of all ranks takes the multiplier.
-        places = np.where((own == worst[:, None]) & is_near[:, None], -full.of_checks.entries, -np.inf)
-        first = full.of_checks.over_ranks(places.max(axis=1, initial=-np.inf))
-        share = full.spent(run) / max(int(is_near.sum()), 1)
-        multipliers[(places == first[:, None]) & is_near[:, None]] = share
-    return multipliers
+    checks, excesses = hot_spots(full, run)
+    is_near = excesses > -tuning.NEAR_LIMIT
+    shares = full.spent(run) / np.maximum(is_near.sum(axis=0), 1)
+    return Multipliers(full.of_checks, np.where(is_near, shares, 0.0), checks)
 
 
 class FullTrials:
@@ -351,7 +346,7 @@ class FullTrials:
         if plant.size > DENSE_LIMIT:
             with shared_errors(plant.comm):
                 reduced = self._work.reduced.regulator
-            split = basis.on_parts(self._work.full.partition)
+            split = basis.split(self._work.full.partition)
             return (lambda y, t: reduced(split.coordinates(y), t)) if reduced else None
         key = basis.origin.tobytes()
         if key not in self._regulators:

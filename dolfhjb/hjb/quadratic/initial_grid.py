@@ -12,7 +12,7 @@ from dolfhjb._support.parallel import shared_errors, warn_once
 from dolfhjb._support.progress import log
 from dolfhjb.ddp.descent import Optimum
 from dolfhjb.ddp.integrator import Integrator
-from dolfhjb.discrete.excess import at_step_ends, overshoots
+from dolfhjb.discrete.excess import overshoots
 from dolfhjb.discrete.horizon import Horizon, HorizonKind
 from dolfhjb.discrete.rollout import Outcome, Run, rollout
 from dolfhjb.discrete.snapshots import Snapshots
@@ -34,6 +34,7 @@ from dolfhjb.reduction.basis import WHOLE
 from dolfhjb.runtime.law import ReducedLaw
 from dolfhjb.runtime.nodes import NodeGrid, Nodes
 from dolfhjb.verification.criteria import MISMATCH
+from dolfhjb.verification.hot_spots import at_all_step_ends, hot_spots
 
 # Far more than the doublings of the length and the renewals of the basis need. It only ends a cycle.
 _MAX_ATTEMPTS = 80
@@ -234,8 +235,10 @@ class _InitialGrid:
         reduced = work.reduced
         if not (reduced.limits and snapshots):
             return False
-        has_new_rows = reduced.cover(np.vstack([at_step_ends(work.full, run) for run in self._followed.runs]))
-        if any(work.full.of_checks.any(run.excesses > -tuning.NEAR_LIMIT) for run in self._followed.runs):
+        has_new_rows = reduced.cover(at_all_step_ends(work.full, self._followed.runs))
+        if any(
+            (hot_spots(work.full, run).excesses > -tuning.NEAR_LIMIT).any() for run in self._followed.runs
+        ):
             # The basis's tolerance is on squares.
             of_limits = max(
                 tuning.LIMIT_BASIS * work.full.all_checks.tolerance.min() ** 2, tuning.FINEST_BASIS

@@ -36,15 +36,18 @@ def moved_outside_span(
         return states, np.zeros(len(states), bool)
     units = full.scales.state
     is_state = np.arange(full.size) < full.size - len(full.problem.parameters)
-    span = np.linalg.qr((np.vstack([basis.vectors, work.starts - basis.origin]) / units).T)[0]
-    if span.shape[1] == full.size:  # so many starts span everything, and the basis alone is the question
-        span = span[:, : basis.size]
+    partition = full.partition
+    spanning = np.vstack([basis.vectors, partition.part(work.starts - basis.origin)])
+    span = partition.orthonormal(spanning / partition.part(units))
+    if len(span) == full.size:  # so many starts span everything, and the basis alone is the question
+        span = span[: basis.size]
     u = np.tile(idle_control(full.box), (len(states), 1))
     t = full.grid.times(firsts)
 
     def unit_outside(changes: Array) -> Array:
         """In units of the scales, with a root mean square of one."""
-        outside = np.nan_to_num(changes - changes @ span @ span.T, posinf=0, neginf=0) * is_state
+        inside = partition.whole(partition.products(partition.part(changes), span) @ span)
+        outside = np.nan_to_num(changes - inside, posinf=0, neginf=0) * is_state
         sizes = np.sqrt(np.mean(outside**2, axis=1, keepdims=True))
         return outside / np.where(sizes > NEGLIGIBLE**2, sizes, np.inf)
 
@@ -52,13 +55,13 @@ def moved_outside_span(
         return full.plant.system.consistent(states + changes * units)
 
     def step(y: Array) -> HeldStep:
-        return full.step(full.partition.part(y), u, t, full.dt)
+        return full.step(partition.part(y), u, t, full.dt)
 
     with full.plant.guard(), np.errstate(all="ignore"):
         unchanged = step(states).end
         changes = unit_outside(random.standard_normal(states.shape))
         for _ in range(_SMOOTHING_STEPS):
-            responses = full.partition.whole(step(moved(_LINEAR_SIZE * changes)).end - unchanged)
+            responses = partition.whole(step(moved(_LINEAR_SIZE * changes)).end - unchanged)
             changes = unit_outside(responses / units)
         starts_size = np.sqrt(np.mean(((work.starts - basis.origin) * is_state / units) ** 2))
         own_sizes = np.sqrt(np.mean(((states - basis.origin) * is_state / units) ** 2, axis=1, keepdims=True))

@@ -1,5 +1,7 @@
 """The limits on the solver's reduced model: which rows it holds, and how well it foresees them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from dolfhjb._support.arguments import Array
@@ -7,22 +9,22 @@ from dolfhjb._support.parallel import batches, shared_errors
 from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.discrete.excess import overshoots
 from dolfhjb.discrete.rollout import Law, Run, rollout
-from dolfhjb.dynamics.limits import covering_rows
+from dolfhjb.dynamics.limits import VALUES_AT_ONCE, covering_rows
 from dolfhjb.dynamics.system import Points
 from dolfhjb.hjb import tuning
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.reduction.basis import Basis
 from dolfhjb.reduction.limit_projection import LimitProjection
+from dolfhjb.verification.hot_spots import hot_spots
 
 _CHECKED_STEPS = 24  # of each run
 _SAMPLES_AT_ONCE = 50
-_VALUES_AT_ONCE = 10_000_000
 # The further a point is from its limit, the less an error matters. One part in so many of that is excused.
 _EXCUSED_PARTS = 4
 
 
 class ReducedLimits:
-    """All its methods but ``with_rows`` are collective.
+    """All its methods but ``with_rows`` are collective. That one is if the basis is split.
 
     Attributes
     ----------
@@ -46,7 +48,7 @@ class ReducedLimits:
         moved = samples.y + tuning.HOT_SPOT_SPREAD * (samples.y[others[0]] - samples.y[others[1]])
         z, u, t = Points.joined([samples, samples._replace(y=moved)])
         self.rows = met
-        for group in batches(range(len(t)), _VALUES_AT_ONCE / self._table.size):
+        for group in batches(range(len(t)), VALUES_AT_ONCE / self._table.size):
             with full.plant.guard():
                 parts = batches(group, _SAMPLES_AT_ONCE)
                 values = np.vstack([limits.values(basis.states(z[part]), u[part], t[part]) for part in parts])
@@ -55,9 +57,11 @@ class ReducedLimits:
     def with_rows(self, rows: Array) -> Integrator:
         return self._plain.with_limits(self._projection.rows(rows))
 
-    def cover(self, values: Array) -> bool:
-        """Add the rows that points with these ``values`` need. Return whether there were any."""
-        rows = self._full.plant.comm.bcast(covering_rows(self._table, values, self.rows))
+    def cover(self, batches_of_values: Iterable[Array]) -> bool:
+        """Add the rows that points with these values need. Return whether there were any."""
+        rows = self.rows
+        for values in batches_of_values:
+            rows = self._full.plant.comm.bcast(covering_rows(self._table, values, rows))
         added = np.setdiff1d(rows, self.rows)
         self.met = np.union1d(self.met, added)
         self.rows = rows
@@ -74,13 +78,13 @@ class ReducedLimits:
         errors = [0.0]
         for run in runs:
             true = overshoots(full, run)
-            is_near = full.of_checks.any(run.excesses > -tuning.NEAR_LIMIT, axis=1)
+            is_near = (hot_spots(full, run).excesses > -tuning.NEAR_LIMIT).any(axis=1)
             ends = np.flatnonzero(is_near & (np.arange(len(is_near)) >= ahead - 1))
             if not len(ends):
                 continue
             ends = np.union1d(ends[:: 1 + len(ends) // _CHECKED_STEPS], ends[:2])
             firsts = ends + 1 - ahead
-            z = self._basis.on_parts(full.partition).coordinates(run.y[firsts])
+            z = self._basis.split(full.partition).coordinates(run.y[firsts])
             with shared_errors(full.plant.comm):
                 law = _replay(run.u, firsts)
                 forecasts = rollout(reduced, law, z, ahead, firsts=run.first + firsts)

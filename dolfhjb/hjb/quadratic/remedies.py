@@ -80,7 +80,7 @@ def improve(work: Workspace, verdict: Verdict, is_inherited: bool) -> bool:
 def _add_rows(work: Workspace, verdict: Verdict) -> bool:
     """A limit may have been broken at a place that the reduced model does not watch."""
     broken = [one.overshoot for one in verdict.measurements + verdict.previewed if one.overshoot.is_avoidable]
-    if not (broken and work.reduced.cover(np.vstack([one.worst_rows for one in broken]))):
+    if not (broken and work.reduced.cover([np.vstack([one.worst_rows for one in broken])])):
         return False
     log(work.comm, "a limit was broken where the reduced model had no row")
     build_initial_grid(work, work.solution)

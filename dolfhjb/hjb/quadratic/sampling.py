@@ -79,9 +79,10 @@ class ValidationStates(NamedTuple):
 
 
 class Sampler:
-    """Draws the fresh states for a ``region``, and describes them in messages. Local.
+    """Draws the fresh states for a ``region``, and describes them in messages.
 
-    No choice depends on the basis or on the user's units, so neither can change the states.
+    No choice depends on the basis or on the user's units, so neither can change the states. If the basis is
+    split, making a sampler is collective, and so are ``full_states`` and ``nearest``. All else is local.
     """
 
     def __init__(
@@ -97,13 +98,16 @@ class Sampler:
         self._region = region
         self._starts = starts
         self._z = basis.coordinates(starts)
+        physical = physical_metric(basis, scales, region.anchors)
         self._responses = actuator_responses(integrator)
         self._parameters = integrator.problem.parameters
+        is_short = len(basis.origin) - len(self._parameters) <= _PRINTED_ENTRIES
+        #: So many of a state's last entries appear in messages.
+        self._described = len(basis.origin) if is_short else len(self._parameters)
         self._dt = integrator.dt
         self.has_limits = integrator.limits is not None
         self._system = integrator.system
         self._positive = positive_entries(integrator, basis, region)
-        physical = physical_metric(basis, scales, region.anchors)
         width = diameter(region.anchors @ physical)
         self._physical = physical / (width if width > NEGLIGIBLE else region.extent)
         self._metrics = self._physical, layout.metric / (2 * layout.radius)
@@ -117,7 +121,10 @@ class Sampler:
 
     def describe(self, states: ValidationStates, row: int) -> str:
         """One of the states in words, with its entries if they are few."""
-        state = self.full_states(states.take(np.array([row])))[0]
+        weights, offsets = np.split(states.mixes[row], [len(self._z)])
+        last = slice(len(self._basis.origin) - self._described, None)
+        entries = self._basis.last_entries(offsets, self._described)
+        entries += weights @ (self._starts[:, last] - self._basis.origin[last])
         home = states.homes[row, : len(self._starts)].argmax()
         if states.disturbed[row]:
             words = f"a disturbed state at t = {states.firsts[row] * self._dt:.3g}"
@@ -125,15 +132,16 @@ class Sampler:
             words = "a given start" if self._parameters else f"start {home}"
         else:
             words = "a fresh start"
-        return self._with_facts(words, state)
+        return self._with_facts(words, entries)
 
     def describe_start(self, start: Array) -> str:
-        return self._with_facts("a given start", start)
+        return self._with_facts("a given start", start[len(start) - self._described :])
 
     def _with_facts(self, words: str, state: Array) -> str:
+        """``state`` holds the described entries."""
         size = len(state) - len(self._parameters)
         facts = [f"{name} = {value:.4g}" for name, value in self._parameters.values(state[size:]).items()]
-        if size <= _PRINTED_ENTRIES:
+        if size:
             facts.insert(0, "y = [" + ", ".join(f"{entry:.4g}" for entry in state[:size]) + "]")
         return f"{words} ({', '.join(facts)})" if facts else words
 
@@ -169,9 +177,8 @@ class Sampler:
         if alike.any():
             mixes[alike] = self._like_the_starts(alike.sum(), random)
 
-        most = (
-            _MOST_SCALING if n > 1 else 1.0
-        )  # the mean of a single start is nothing new unless it is scaled
+        # The mean of a single start is nothing new unless it is scaled.
+        most = _MOST_SCALING if n > 1 else 1.0
         shares = np.minimum(1.0, random.uniform(_LEAST_SCALING, most, (means.sum(), 1)))
         mixes[means, :n] = shares * self._means_around(homes[means].argmax(axis=1), random)
 
@@ -187,7 +194,7 @@ class Sampler:
     def _parameter_changes(self, states: ValidationStates, random: np.random.Generator) -> Array:
         """Offsets that put the parameters anywhere in their ranges, as a new set point would."""
         tail = len(self._parameters)
-        now = self._basis.origin[-tail:] + self.coordinates(states) @ self._basis.vectors[:, -tail:]
+        now = self._basis.last_entries(self.coordinates(states), tail)
         wanted = random.uniform(-_PARAMETER_REACH, _PARAMETER_REACH, now.shape).clip(-1, 1)
         remembered = len(self._parameters.first_control)
         if remembered:  # the last control is not drawn, and only kept within the box
@@ -287,8 +294,10 @@ def positive_entries(integrator: Integrator, basis: Basis, region: Region) -> Ar
 
     A reduced basis cannot hold a single entry at zero, so there none is found.
     """
+    if basis.kind != WHOLE:
+        return np.zeros(len(basis.origin), bool)
     y = basis.states(region.anchors)
-    is_positive = (y >= -NEGLIGIBLE * np.abs(y).max(axis=0)).all(axis=0) & (basis.kind == WHOLE)
+    is_positive = (y >= -NEGLIGIBLE * np.abs(y).max(axis=0)).all(axis=0)
     is_positive[len(is_positive) - len(integrator.problem.parameters) :] = False
     controls = controls_across(integrator.box, integrator.scales.control)
     u = np.tile(controls, (len(y), 1))
@@ -306,11 +315,13 @@ def physical_metric(basis: Basis, scales: Scales, anchors: Array) -> Array:
 
     A scale is measured at the starts. It is raised where the ``anchors`` show that an entry ranges further.
     """
-    ranges = np.ptp(anchors[:: 1 + len(anchors) // _RANGED_ANCHORS] @ basis.vectors, axis=0)
+    partition = basis.partition
+    lifted = anchors[:: 1 + len(anchors) // _RANGED_ANCHORS] @ basis.vectors
+    ranges = partition.whole(np.ptp(lifted, axis=0))
     for field in scales.fields or ():
         ranges[field] = ranges[field].max()
-    vectors = basis.vectors / np.maximum(scales.state, ranges)
-    values, axes = np.linalg.eigh(vectors @ vectors.T / vectors.shape[1])
+    vectors = basis.vectors / partition.part(np.maximum(scales.state, ranges))
+    values, axes = np.linalg.eigh(partition.products(vectors, vectors) / len(ranges))
     return axes * np.sqrt(values.clip(0))
 
 

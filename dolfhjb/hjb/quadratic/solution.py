@@ -61,7 +61,7 @@ class Solution(NamedTuple):
 def initial_solution(
     reduced: ReducedModel, scales: Scales, optima: list[Optimum], lengths: PathLengths, horizon: Horizon
 ) -> Solution:
-    """The grid of the paths' nodes, and the region that they cover. Local."""
+    """The grid of the paths' nodes, and the region that they cover. Collective if the basis is split."""
     integrator = reduced.integrator
     metric = _metric(optima)
     # The anchors lie closer together early on, where the state moves fastest.

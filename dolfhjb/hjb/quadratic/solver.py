@@ -29,6 +29,7 @@ from dolfhjb.hjb.quadratic.state import SolverState
 from dolfhjb.hjb.quadratic.workspace import Workspace
 from dolfhjb.hjb.record import UNFINISHED, SolveRecord, out_of_time
 from dolfhjb.hjb.request import SolveRequest
+from dolfhjb.reduction.basis import WHOLE
 from dolfhjb.verification.criteria import RESOLVED, unmeasured_report
 from dolfhjb.verification.report import Report, Result
 
@@ -89,6 +90,8 @@ class QuadraticSolver:
     ) -> None:
         _require_size_fits(request)
         self.work = Workspace(request, method, state, deadline)
+        if earlier and earlier.basis.kind != WHOLE:
+            earlier = earlier._replace(basis=earlier.basis.split(self.work.full.partition))
         self._earlier = earlier
         #: The last law that passed its verdict, and the one that the loop ended with.
         self._passed: Candidate | None = None
@@ -130,7 +133,7 @@ class QuadraticSolver:
         return work.solution
 
     def result(self) -> tuple[Solution, SolveRecord] | None:
-        """The best law so far, if there is one. Local."""
+        """The best law so far, if there is one. It is collective if the model is split."""
         if not hasattr(self.work, "solution"):
             return None
         solution, state, report = self._final or self._passed or self._unverified(UNFINISHED)
@@ -139,7 +142,7 @@ class QuadraticSolver:
             "basis_size": solution.grid.size,
             "prediction_steps": solution.law.steps,
         }
-        return solution, SolveRecord(
+        return solution._replace(basis=solution.basis.replicated()), SolveRecord(
             statistics | state.statistics(), asdict(self.work.method), asdict(state), report
         )
 

@@ -44,7 +44,24 @@ def taylor(comm: Comm, term: ElementSum, test_basis: Array, training: Training) 
 def fit_elements(
     comm: Comm, term: ElementSum, test_basis: Array, training: Training, value: Array, slope: Array
 ) -> tuple[ElementSum, float]:
-    """A weighted part of a full sum, whole on every rank, and its relative error. Collective."""
+    """Fit weights for a few elements of a full sum. Collective.
+
+    Parameters
+    ----------
+    term : ElementSum
+        Over this rank's elements.
+    test_basis : array
+        The vectors that its value is projected on.
+    value, slope : arrays
+        The projected sum's tangent at the centre, from ``taylor``.
+
+    Returns
+    -------
+    few : ElementSum
+        The weighted sum in reduced coordinates, alike on all ranks.
+    error : float
+        Its relative error at the training points.
+    """
     with shared_errors(comm), np.errstate(all="ignore"):
         starts = range(0, len(training.times), _POINTS_AT_ONCE)
         batches = [slice(start, start + _POINTS_AT_ONCE) for start in starts]
@@ -66,8 +83,7 @@ def fit_elements(
     candidates = _candidates(comm, term, test_basis, training)
 
     def fit() -> tuple[Array, Array, float]:
-        reduced = candidates.projected(training.basis, test_basis)
-        gram, overlap = _normal_equations(reduced, training, remainders, emphasis)
+        gram, overlap = _normal_equations(candidates, training, remainders, emphasis)
         square = float(((emphasis * norms) ** 2).sum())
         return sparse_weights(gram, overlap, square, _TOLERANCE, _MOST_ELEMENTS)
 
@@ -83,7 +99,10 @@ def _remainders(term: ElementSum, centre: Array, time: Array, points: Array, tim
 
 
 def _candidates(comm: Comm, term: ElementSum, test_basis: Array, training: Training) -> ElementSum:
-    """Elements spread over the mesh, more densely where the remainder is large, whatever the partition."""
+    """The projected sum over elements that are spread over the mesh, whatever the partition.
+
+    They lie more densely where the remainder is large.
+    """
     with shared_errors(comm):
         points, centre = training.points[:8] @ training.basis, training.centre @ training.basis
         remainders = _remainders(term, centre, training.centre_time, points, training.times[:8])
@@ -98,7 +117,8 @@ def _candidates(comm: Comm, term: ElementSum, test_basis: Array, training: Train
         order = order[np.unique(np.searchsorted(shares, draws * shares[-1]))]
     start, ascending = sum(map(len, parts[: comm.rank])), np.sort(order)
     own = ascending[(ascending >= start) & (ascending < start + term.count)] - start
-    return term.take(own).gathered(comm).take(np.searchsorted(ascending, order))
+    projected = term.take(own).projected(training.basis, test_basis)
+    return projected.gathered(comm).take(np.searchsorted(ascending, order))
 
 
 def _normal_equations(

@@ -36,6 +36,10 @@ class ModelQuantity(ABC):
     def reading(self) -> Reading:
         """As its form or its trace shows. Without either, it may depend on everything."""
 
+    def entries_read(self, entries: Array, size: int) -> Array:
+        """Those of the ``size`` entries of a state on which these entries of the quantity may depend."""
+        return np.arange(size)
+
     def on_parts(self, partition: Partition, count: int) -> tuple[Any, Array]:
         """As in ``Quantity``. Unless a subclass knows better, each call gathers the whole states."""
         of_entries = Partition(partition.comm, count)

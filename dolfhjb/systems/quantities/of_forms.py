@@ -125,6 +125,11 @@ class FieldQuantity(ModelQuantity):
     def reading(self) -> Reading:
         return self._reading
 
+    def entries_read(self, entries: Array, size: int) -> Array:
+        if self._descriptor:
+            return super().entries_read(entries, size)
+        return np.union1d(self.expression.operators_at(entries).indices, np.arange(self._size, size))
+
     def on_parts(self, partition: Partition, count: int) -> tuple[Any, Array]:
         """A node goes to the rank that owns the first dof that it reads."""
         if self._descriptor:  # its field takes a solve with the whole system
