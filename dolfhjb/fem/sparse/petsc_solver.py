@@ -97,12 +97,8 @@ class PetscSolver:
         """By the present method. None if it fails."""
         try:
             solver, solve = self._solver(transpose)
-            if (
-                len(loads) > 1
-                and not (transpose or self._is_users)
-                and _is_mumps(solver)
-                and not solver.getPC().getFailedReason()
-            ):
+            is_batch = len(loads) > 1 and not (transpose or self._is_users)
+            if is_batch and _is_mumps(solver) and _mumps_status(solver) >= 0:
                 solutions = self._solve_batch(solver, loads)
                 return None if self._has_failed(solver) else solutions
             solutions = np.empty(loads.shape)
@@ -161,7 +157,7 @@ class PetscSolver:
             return False
         words = f"{solver.getType()} with {solver.getPC().getType()} gave {_REASONS.get(reason, reason)}"
         if _is_mumps(solver):
-            code = solver.getPC().getFactorMatrix().getMumpsInfog(1)
+            code = _mumps_status(solver)
             words += f", and MUMPS's INFOG(1) is {code} ({_MUMPS_ERRORS.get(code, 'see its manual')})"
         self._failures.append(words)
         return True
@@ -222,6 +218,11 @@ def _is_mumps(solver: Any) -> bool:
     factors = solver.getPC()
     is_direct = solver.getType() == "preonly" and factors.getType() in ("lu", "cholesky")
     return is_direct and factors.getFactorSolverType() == "mumps"
+
+
+def _mumps_status(solver: Any) -> int:
+    """MUMPS's INFOG(1), which is negative after a failure and the same on all ranks."""
+    return solver.getPC().getFactorMatrix().getMumpsInfog(1)
 
 
 @contextmanager
