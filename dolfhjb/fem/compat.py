@@ -164,6 +164,14 @@ def name_geometry_variant(form: Any) -> None:
             domain._ufl_coordinate_element = ufl.VectorElement(named)
 
 
+def allow_cancelled_terms() -> None:
+    """FFCx 0.5 asks each term of a matrix for its factors, and fails on the plain zero left by a - a."""
+    if VERSION < (0, 6):
+        from ffcx.codegeneration.C.cnodes import LiteralFloat
+
+        LiteralFloat.args = ()
+
+
 def real_scalars() -> dict[str, Any]:
     """The option that ``dolfinx.fem.form`` gives FFCx. Its spelling is part of a compiled module's name."""
     is_c_type = compiler_options({})[0]["scalar_type"] == "double"

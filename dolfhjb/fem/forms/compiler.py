@@ -30,6 +30,7 @@ def compile_form(comm: Comm, form: ufl.Form, options: dict[str, Any]) -> tuple[A
     It returns the ufcx form and its module. ``options`` are dolfinx's JIT options.
     """
     compat.name_geometry_variant(form)
+    compat.allow_cancelled_terms()
     for my_turn in (comm.rank == 0, comm.rank > 0):  # the others find what rank 0 has compiled
         with shared_errors(comm):
             if my_turn:
