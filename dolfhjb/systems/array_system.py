@@ -73,8 +73,15 @@ class ArraySystem(System):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        """A trace holds functions that cannot be pickled. It is made again when it is needed."""
-        return {name: value for name, value in vars(self).items() if name != "_about_start"}
+        """Without the trace, which is made again when needed, and the communicator, which the model has.
+
+        A trace holds functions that cannot be pickled, and mpi4py 3 pickles no communicator.
+        """
+        return {name: value for name, value in vars(self).items() if name not in ("_about_start", "comm")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.comm = self.model.comm
 
     @property
     def inherited(self) -> System | None:
