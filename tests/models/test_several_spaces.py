@@ -2,7 +2,6 @@
 
 import warnings
 
-import basix.ufl
 import numpy as np
 import pytest
 import scipy.linalg
@@ -16,8 +15,9 @@ from mpi4py import MPI
 import dolfhjb
 from dolfhjb.io.mesh_xdmf import with_own_hdf5
 
+basix_ufl = pytest.importorskip("basix.ufl", reason="needs dolfinx 0.11")
 pytestmark = [
-    pytest.mark.skipif(not hasattr(basix.ufl, "real_element"), reason="needs dolfinx 0.11"),
+    pytest.mark.skipif(not hasattr(basix_ufl, "real_element"), reason="needs dolfinx 0.11"),
     pytest.mark.filterwarnings("error::dolfhjb.DolfhjbWarning"),
 ]
 GHOSTS = mesh.GhostMode.shared_facet
@@ -25,7 +25,7 @@ CELLS = 16
 
 
 def real_space(domain, shape=()):
-    return fem.functionspace(domain, basix.ufl.real_element(domain.basix_cell(), shape))
+    return fem.functionspace(domain, basix_ufl.real_element(domain.basix_cell(), shape))
 
 
 def values_of(function):

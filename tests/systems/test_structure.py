@@ -7,14 +7,13 @@ import pytest
 import scipy.interpolate
 import scipy.linalg
 import ufl
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from mpi4py import MPI
 
 import dolfhjb
 from dolfhjb.ddp.expansion import expand
 from dolfhjb.discrete.compiled.stepper import CompiledStepper
 from dolfhjb.dynamics.system import Points
-from dolfhjb.fem import compat
 from dolfhjb.models.plant import plant_of
 from dolfhjb.reduction.basis import WHOLE, Basis
 from dolfhjb.reduction.projection import project
@@ -176,9 +175,8 @@ def test_conjugate_gradients_warn_of_a_gram_that_they_cannot_invert():
 
 
 def interval_space(cells, components=()):
-    return compat.function_space(
-        mesh.create_unit_interval(MPI.COMM_WORLD, cells), ("Lagrange", 1, components)
-    )
+    element = ("Lagrange", 1, components) if components else ("Lagrange", 1)
+    return fem.functionspace(mesh.create_unit_interval(MPI.COMM_WORLD, cells), element)
 
 
 class Forms(dolfhjb.FormModel):
