@@ -148,7 +148,7 @@ if comm.rank == 0:
     matrix.incRef()
 matrix.destroy()
 dolfhjb.fractional_stiffness(V, 0.5).destroy()
-print("done", end=" ")
+print("done ", end="")  # one write, which the other rank cannot split
 """
     assert launch("-c", PREAMBLE + script, timeout=60).stdout.split() == ["done"] * 2
 
