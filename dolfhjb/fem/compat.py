@@ -189,6 +189,11 @@ def vector_space(mesh: Any, family: str, degree: int) -> Any:
     return function_space(mesh, (family, degree, (mesh.geometry.dim,)))
 
 
+def has_batch_solve(solver: Any) -> bool:
+    """A KSP of petsc4py 3.18 takes one right-hand side at a time."""
+    return hasattr(solver, "matSolve")
+
+
 def forget_old_forms() -> None:
     """Python 3.13.0 caches bound single-dispatch methods for ever, and through UFL's they hold every mesh."""
     traversers = [ufl.corealg.dag_traverser.DAGTraverser] if hasattr(ufl.corealg, "dag_traverser") else []

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
 from dolfhjb.errors import SolverError
+from dolfhjb.fem import compat
 from dolfhjb.fem.sparse.accuracy import Accuracy
 from dolfhjb.fem.sparse.methods import Method
 
@@ -98,7 +99,7 @@ class PetscSolver:
         try:
             solver, solve = self._solver(transpose)
             is_batch = len(loads) > 1 and not (transpose or self._is_users)
-            if is_batch and _is_mumps(solver) and _mumps_status(solver) >= 0:
+            if is_batch and _takes_batches(solver):
                 solutions = self._solve_batch(solver, loads)
                 return None if self._has_failed(solver) else solutions
             solutions = np.empty(loads.shape)
@@ -218,6 +219,11 @@ def _is_mumps(solver: Any) -> bool:
     factors = solver.getPC()
     is_direct = solver.getType() == "preonly" and factors.getType() in ("lu", "cholesky")
     return is_direct and factors.getFactorSolverType() == "mumps"
+
+
+def _takes_batches(solver: Any) -> bool:
+    """Whether it holds sound factors of MUMPS, and can be given several right-hand sides."""
+    return compat.has_batch_solve(solver) and _is_mumps(solver) and _mumps_status(solver) >= 0
 
 
 def _mumps_status(solver: Any) -> int:
