@@ -13,19 +13,22 @@ from exported import Exported
 from mpi4py import MPI
 
 import dolfhjb
+from dolfhjb.fem import VERSION
 from dolfhjb.io.mesh_xdmf import with_own_hdf5
 
-basix_ufl = pytest.importorskip("basix.ufl", reason="needs dolfinx 0.11")
 pytestmark = [
-    pytest.mark.skipif(not hasattr(basix_ufl, "real_element"), reason="needs dolfinx 0.11"),
+    pytest.mark.skipif(VERSION < (0, 10), reason="a MixedFunctionSpace needs dolfinx 0.10"),
     pytest.mark.filterwarnings("error::dolfhjb.DolfhjbWarning"),
 ]
+needs_real_space = pytest.mark.skipif(VERSION < (0, 11), reason="a real space needs dolfinx 0.11")
 GHOSTS = mesh.GhostMode.shared_facet
 CELLS = 16
 
 
 def real_space(domain, shape=()):
-    return fem.functionspace(domain, basix_ufl.real_element(domain.basix_cell(), shape))
+    import basix.ufl  # dolfinx 0.5 has none
+
+    return fem.functionspace(domain, basix.ufl.real_element(domain.basix_cell(), shape))
 
 
 def values_of(function):
@@ -76,6 +79,7 @@ def rod_matrices():
     return scipy.linalg.block_diag(mass, 1.0), force, np.eye(CELLS + 2)[-1]
 
 
+@needs_real_space
 def test_a_lumped_unknown_has_one_entry_and_the_rates_of_its_matrices():
     model = HeatedRod()
     y = model.state((lambda x: np.sin(3 * x[0]), 2.0))
@@ -92,6 +96,7 @@ def test_a_lumped_unknown_has_one_entry_and_the_rates_of_its_matrices():
     assert sensors((model.function(y)[0], 0.4)) == pytest.approx([np.sin(1.5), 0.4, 0.4])
 
 
+@needs_real_space
 def test_an_algebraic_lumped_unknown_gives_a_cost_on_the_mean():
     class Mean(HeatedRod):
         def mass(self, y, v):
@@ -245,6 +250,7 @@ def tracking_weights(mass, size):
     return errors.T @ mass @ errors
 
 
+@needs_real_space
 def test_the_heated_rod_is_steered_optimally_and_its_law_is_saved(shared_path):
     model = HeatedRod()
     start = model.state(0.0)
