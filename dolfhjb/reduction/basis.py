@@ -79,6 +79,10 @@ class Basis(NamedTuple):
         vectors = self.vectors[:, self.vectors.shape[1] - count :]
         return self.origin[len(self.origin) - count :] + z @ vectors
 
+    def tail_units(self, count: int) -> Array:
+        """The units of the coordinates of a state's last ``count`` entries, such as parameters. Local."""
+        return self.vectors[self.size - count :, self.vectors.shape[1] - count :].diagonal().copy()
+
     def change_to(self, other: "Basis") -> tuple[Array, Array]:
         """The matrix and the offset that take coordinates in this basis to those in ``other``."""
         other = other.split(self.partition)

@@ -69,6 +69,15 @@ def test_parts_with_a_tail_reduce_as_the_whole_rows_do():
     assert not np.isfinite(partition.largest(partition.part(rows))[1])
 
 
+@pytest.mark.parametrize("count", [3, 14])
+def test_split_rows_are_made_orthonormal_as_whole_ones_are(count):
+    partition = scattered(9).with_tail(2)
+    rows = np.random.default_rng(0).standard_normal((count, 11))
+    found = partition.whole(partition.orthonormal(partition.part(rows)))
+    assert np.abs(found @ np.linalg.qr(rows.T)[0]) == pytest.approx(np.eye(min(count, 11)), abs=1e-10)
+    assert np.array_equal(partition.picked(partition.part(rows), np.array([1, 10])), rows[:, [1, 10]])
+
+
 def test_a_split_matrix_multiplies_as_the_whole_does():
     random = np.random.default_rng(0)
     matrix = scipy.sparse.random(11, 8, 0.4, "csr", random_state=0)

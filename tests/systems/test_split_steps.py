@@ -3,6 +3,7 @@
 import dolfinx
 import numpy as np
 import pytest
+import scipy.linalg
 import ufl
 from mpi4py import MPI
 from system_checks import relative
@@ -11,18 +12,24 @@ from ufl import div, dx, grad, inner
 import dolfhjb
 from dolfhjb._support.partition import Partition
 from dolfhjb.discrete import stepping
-from dolfhjb.discrete.adjoint import adjoint
+from dolfhjb.discrete.adjoint import Multipliers, adjoint
 from dolfhjb.discrete.checkpoints import Checkpoints
+from dolfhjb.discrete.excess import overshoots
 from dolfhjb.discrete.rollout import rollout
 from dolfhjb.discrete.time_grid import TimeGrid
+from dolfhjb.dynamics.system import Points
 from dolfhjb.fem import compat
 from dolfhjb.fem.forms import assembler
 from dolfhjb.fem.sparse import lu, methods
 from dolfhjb.models import full_model
 from dolfhjb.models.full_model import FullModel
 from dolfhjb.models.plant import plant_of, states_at
+from dolfhjb.reduction.basis import GALERKIN, Basis
+from dolfhjb.reduction.limit_projection import LimitProjection
+from dolfhjb.reduction.projection import project
 from dolfhjb.systems import element_sum, fem_system
 from dolfhjb.systems.descriptor import system as descriptor
+from dolfhjb.verification import hot_spots
 
 COMM = MPI.COMM_WORLD
 STEPS = 12
@@ -204,6 +211,55 @@ def test_checkpoints_give_the_states_and_the_adjoint_of_the_stored_run(monkeypat
     assert found == pytest.approx(gradients, rel=1e-9)
 
 
+@needs_basix_ufl
+@pytest.mark.parametrize("most_states", [3, 100])
+def test_hot_spots_are_those_of_all_excesses_whether_these_are_stored_or_not(most_states, monkeypatch):
+    split_everything(monkeypatch)
+    monkeypatch.setattr(hot_spots, "VALUES_AT_ONCE", 2000)
+    model, starts = on_grid(Plate(COMM))
+    excesses = model.of_checks.whole(run_and_gradient(model, starts)[0].excesses)
+    run, _ = run_and_gradient(model.varied(most_states=most_states), starts)
+    assert isinstance(run.excesses, np.ndarray) == (most_states > STEPS)
+    checks = model.all_checks
+    found = hot_spots.hot_spots(model, run)
+    for limit in range(3):
+        shares = np.where(checks.limit == limit, excesses / checks.tolerance, -np.inf)
+        assert overshoots(model, run)[:, limit] == pytest.approx(shares.max(axis=1))
+        assert shares[range(STEPS), found.checks[:, limit]] == pytest.approx(shares.max(axis=1))
+    assert found.excesses == pytest.approx(np.take_along_axis(excesses, found.checks, 1))
+    some = np.array([2, 50, checks.size - 1])
+    assert hot_spots.excesses_of(model, run, some) == pytest.approx(excesses[:, some])
+    ends = list(hot_spots.at_all_step_ends(model, [run, run]))
+    rows = model.plant.limits.rows
+    assert len(ends) > 2
+    assert np.vstack(ends) == pytest.approx(
+        np.tile(excesses[:, -len(rows.in_step(1)) :][:, : rows.size], (2, 1))
+    )
+    multipliers = Multipliers(model.of_checks, np.arange(3.0 * STEPS).reshape(-1, 3), some)
+    assert model.of_checks.whole(multipliers[1])[some].tolist() == [3, 4, 5]
+    assert model.of_checks.whole(multipliers[1:3]).sum() == sum(range(3, 9))
+
+
+@needs_basix_ufl
+def test_a_split_basis_gives_the_reduced_model_and_the_limits_of_a_replicated_one(monkeypatch):
+    def reduced(model, starts):
+        plant = model.plant
+        random = np.random.default_rng(0)
+        vectors = np.linalg.qr(random.standard_normal((model.size - 2, 3)))[0].T
+        vectors = scipy.linalg.block_diag(vectors, np.eye(2))
+        basis = Basis(vectors, vectors, starts[0], np.ones(5), GALERKIN).split(model.partition)
+        points = Points(0.1 * random.random((30, 5)), random.random((30, 1)), random.random(30))
+        system = project(plant.system, basis, points, plant.scales.control)
+        limits = LimitProjection(plant.limits, basis, system, points)
+        rows = limits.rows(np.array([3, 90, 200, plant.limits.rows.size - 1]))
+        return system.force(*points), system.cost(*points), rows.values(*points)
+
+    expected = reduced(*on_grid(Plate(MPI.COMM_SELF)))
+    split_everything(monkeypatch)
+    for found, right in zip(reduced(*on_grid(Plate(COMM))), expected, strict=True):
+        assert relative(found, right) < 1e-8
+
+
 class SteadyPlate(dolfhjb.FormModel):
     controls = dolfhjb.Actuators(-2.0, 2.0, rate=8.0)
     discount = 1.0
@@ -221,6 +277,32 @@ class SteadyPlate(dolfhjb.FormModel):
     @dolfhjb.limit(upper=0.7, tolerance=0.005)
     def peak(self, y, u, t):
         return y
+
+
+@pytest.mark.slow
+def test_a_basis_stays_split_until_the_solve_ends_and_serves_checkpoints_refining_and_sensors(
+    monkeypatch, shared_path
+):
+    split_everything(monkeypatch)
+    model = SteadyPlate(COMM)
+    gathered = []
+    replicated = Basis.replicated
+    monkeypatch.setattr(Basis, "replicated", lambda self: gathered.append(self) or replicated(self))
+    controller = dolfhjb.solve(model, [model.state(0.1)], dt=0.05, horizon=2.0)
+    (basis,) = gathered
+    assert basis.partition.is_split == (COMM.size > 1)
+    assert basis.vectors.shape[1] == len(basis.partition.entries)
+
+    def cost(law):
+        return dolfhjb.simulate(model, law, model.state(0.2), 2.0).cost
+
+    saved = dolfhjb.solve(model, [model.state(0.1)], dt=0.05, horizon=2.0, checkpoint=shared_path / "law.npz")
+    assert cost(dolfhjb.load(shared_path / "law.npz")) == pytest.approx(cost(controller), rel=1e-6)
+    refined = saved.refine([model.state(0.3)])
+    assert refined.converged
+    assert cost(refined) == pytest.approx(cost(controller), rel=5e-3)
+    sensors = dolfhjb.Sensors(model, points=[[0.9, 0.5], [0.2, 0.5]], noise=1e-4)
+    assert cost(dolfhjb.output_feedback(controller, sensors)) == pytest.approx(cost(controller), rel=0.1)
 
 
 @pytest.mark.slow

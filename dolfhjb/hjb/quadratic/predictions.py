@@ -147,7 +147,7 @@ class Predictions:
         entries = slice(len(basis.origin) - len(parameters), None)
         return Tail(
             offsets=basis.origin[entries],
-            units=basis.vectors[basis.size - len(parameters) :, entries].diagonal().copy(),
+            units=basis.tail_units(len(parameters)),
             parameters=len(parameters.names),
             preview=int(parameters.preview_steps(self._integrator.actuation.dt).max(initial=0)),
         )
