@@ -249,6 +249,12 @@ class ImplicitScheme:
 
         return Attempt([y, stage, end], end, error, explicit_error, first_stage, chatters)
 
+    @staticmethod
+    def first_order_gap(stages: list[Array]) -> Array:
+        """The end of a step, less that of a first-order step. It is several times the step's own error."""
+        y, stage, end = stages
+        return _sum((1.0, 1 / _GAMMA - 1, -1 / _GAMMA), (end, y, stage))
+
     def adjoint(self, pullback: StageMap, costate: Array, loads: list[Array]) -> Array:
         h = self._h
         at_end = costate + loads[2]

@@ -75,6 +75,8 @@ class Step:
         self.is_near_edge = False
         #: For each row, the longest substep that the error of its last one lets it expect to stand.
         self.reach = np.full(len(start.y), np.inf)
+        #: For each row, the longest substep that the caller allows.
+        self.longest = np.full(len(start.y), np.inf)
 
     def entries(self) -> int:
         """About how many numbers it keeps alive. A substep begins where another ended."""
@@ -211,9 +213,12 @@ class Stepper:
         self._max_halvings = max_halvings
         self._default_schemes = schemes or Schemes(dynamics)
 
-    def step(self, y: Array, u: Array, t: Array, dt: float, slack: float = 1.0) -> Step:
-        """``slack`` multiplies the error that is allowed."""
+    def step(
+        self, y: Array, u: Array, t: Array, dt: float, slack: float = 1.0, longest: Array | float = np.inf
+    ) -> Step:
+        """``slack`` multiplies the error that is allowed. ``longest`` bounds the substeps of each row."""
         step = Step(self.dynamics, self.scales, Points(y, u, t), dt, slack)
+        step.longest[:] = longest
         with np.errstate(all="ignore"):
             step.end = self._cover(step, self._default_schemes, np.arange(len(y)), step.start, 0.0, dt, 0)
         return step
@@ -230,7 +235,7 @@ class Stepper:
     ) -> Array:
         """Carry ``rows`` from ``start`` over a part of the step, and note the substeps that stand."""
         is_renewed = schemes is not self._default_schemes
-        is_too_long = length > step.reach[rows]
+        is_too_long = length > np.minimum(step.reach, step.longest)[rows]
         if is_too_long.any() and not is_renewed:  # an attempt would be wasted on these rows
             end = np.empty(start.y.shape)
             for chosen, cover in ((is_too_long, self._in_halves), (~is_too_long, self._cover)):

@@ -28,8 +28,9 @@ from dolfhjb.verification.estimator import estimator_report, untried_report
 
 _ADVICE = (
     "No other design of the filter did better. The sensors may see too little of the state, or be too noisy "
-    "or too late. Add or move one: dolfhjb.place_sensors proposes where. If the start is known, "
-    "law.reset(state) helps."
+    "or too late. Add or move one: dolfhjb.place_sensors proposes where. A limit is often broken in the "
+    "first steps, while the filter does not know the start. Then put a sensor at the limited spot, or solve "
+    "for starts that differ less where no sensor sees."
 )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from dolfhjb._support import page
 from dolfhjb._support.files import replacing
 from dolfhjb._support.parallel import Comm, SerialComm, on_root
+from dolfhjb.evaluation.margins import LONGEST_DELAY
 from dolfhjb.trajectory import Trajectory
 from dolfhjb.verification.report import Report, aligned
 
@@ -122,10 +123,13 @@ class Review:
         if self.gain_margin is None or self.delay_margin is None:
             return self._notes
         lowest, highest = self.gain_margin
+        delay = f"up to a further delay of {self.delay_margin:.3g}"
+        if self.delay_margin == math.inf:
+            delay = f"for every further delay that was tried, up to {LONGEST_DELAY} steps"
         return [
             f"Gain margin: the equilibrium is stable for factors from {lowest:.3g} to {highest:.3g} on the "
             "controls.",
-            f"Delay margin: it is stable up to a further delay of {self.delay_margin:.3g}.",
+            f"Delay margin: it is stable {delay}.",
             *self._notes,
         ]
 

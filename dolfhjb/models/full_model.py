@@ -14,8 +14,10 @@ from dolfhjb._support.parallel import SerialComm, batches
 from dolfhjb._support.partition import Partition
 from dolfhjb._support.progress import Progress
 from dolfhjb.discrete.actuated_step import ActuatedStep
+from dolfhjb.discrete.limit_accuracy import refined_for_limits
 from dolfhjb.discrete.model import DiscreteModel, HeldStep
 from dolfhjb.discrete.rollout import Run, StateFeedback, rollout
+from dolfhjb.discrete.stepping import Step
 from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.actuators import Actuation
 from dolfhjb.dynamics.box import idle_control
@@ -148,8 +150,16 @@ class FullModel(DiscreteModel):
 
     def advance(self, y: Array, u: Array, t: Array, length: float) -> HeldStep:
         if self._substeps == 1:
-            return self.plant.step(y, u, t, length, self.slack)
+            return self.plant_step(y, u, t, length)
         return _Substeps(self, y, u, t, length / self._substeps, self._substeps)
+
+    def plant_step(self, y: Array, u: Array, t: Array, length: float) -> HeldStep:
+        """One step of the plant. It is taken again in shorter substeps where a limit needs that."""
+        step = self.plant.step(y, u, t, length, self.slack)
+        if not (self.around.limits and isinstance(step, Step)):
+            return step
+        with np.errstate(all="ignore"):
+            return refined_for_limits(self.plant.stepper, step, self.around.limits, self.around.of_rows)
 
     @contextmanager
     def watched(self, task: str) -> Iterator[Callable[[], None]]:
@@ -228,7 +238,7 @@ class _Substeps:
         self._cost = np.zeros(len(y))
         self.end = y
         for i in range(count):
-            step = model.plant.step(self.end, u, t + i * length, length, model.slack)
+            step = model.plant_step(self.end, u, t + i * length, length)
             self._cost += self._decay**i * step.cost()
             self.end = step.end
 

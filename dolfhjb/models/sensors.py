@@ -95,6 +95,10 @@ class Sensors:
         self.lag = self._for_each("lag", lag, "a time")
         self.delay = self._for_each("delay", delay, "a time")
 
+    def __repr__(self) -> str:
+        places = "" if self.points is None else f", with the points {self.points.round(6).tolist()}"
+        return f"<Sensors: {len(self)} in all{places}>"
+
     @property
     def _fem_model(self) -> "FiniteElementModel":
         """The model of sensors with points or forms."""

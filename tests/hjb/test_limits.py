@@ -261,3 +261,29 @@ def test_the_papers_method_names_what_it_cannot_do():
     unlimited = replace(CART, limits={}, controls=dolfhjb.Actuators(-1.0, 1.0, delay=0.2), discount=0.5)
     with pytest.raises(dolfhjb.InputError, match=r"ShepardIteration.*delay"):
         unlimited.solve(method=method)
+
+
+class Room(dolfhjb.ControlledModel):
+    """The least heating that keeps it warm. Only the limit sees the state."""
+
+    controls = dolfhjb.Box(0.0, 100.0)
+    discount = 0.5
+
+    def rhs(self, y, u, t):
+        return np.column_stack([u[:, 0] - 2 * y[:, 0] + y[:, 1], 0.3 * (y[:, 0] - 2 * y[:, 1])])
+
+    def running_cost(self, y, u, t):
+        return 1000 * u[:, 0] ** 2
+
+    @dolfhjb.limit(lower=15.0, tolerance=0.02)
+    def comfort(self, y, u, t):
+        return y[:, 0]
+
+
+@pytest.mark.filterwarnings("ignore:The closed loop comes to rest on the limit")
+def test_a_cost_of_the_control_alone_gives_no_false_alarm_between_the_starts():
+    controller = dolfhjb.solve(Room(), [[16.0, 16.0], [21.0, 21.0]], dt=0.2, horizon=12)
+    run = dolfhjb.simulate(Room(), controller, [18.0, 18.0], 12)
+    assert controller.converged
+    assert not run.outside
+    assert run.u[-1] == pytest.approx(1.5 * 15, rel=3e-3)

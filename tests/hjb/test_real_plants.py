@@ -222,6 +222,17 @@ def test_a_second_call_at_one_time_changes_nothing(laws):
             law(readings, rig.t + DT)
 
 
+@pytest.mark.parametrize(("spacing", "count"), [(0.1, 1), (0.7, 1), (1.3, 1), (1.0, 0), (2.0, 0)])
+def test_calls_at_the_wrong_pace_are_warned_of_once_and_jitter_is_not(laws, spacing, count):
+    law, rig = rig_for("ideal", laws)
+    readings = np.full(len(rig.readings()), np.nan)
+    times = spacing * DT * (np.arange(40) + np.random.default_rng(0).uniform(0, 0.2, 40))
+    with pytest.warns(dolfhjb.DolfhjbWarning) as caught:  # the missing readings are warned of in any case
+        for t in times:
+            law(readings, t)
+    assert sum(" dt " in str(one.message) for one in caught) == count
+
+
 def test_a_known_start_is_the_first_estimate(controller, laws):
     law = laws["slow"]
     start = ROOM + 30 * np.exp(-np.arange(SIZE) / 4)

@@ -231,7 +231,7 @@ def test_a_large_model_has_the_same_criteria_and_a_disturbed_run(monkeypatch):
     assert [(one.name, one.allowed) for one in large.criteria] == [
         (one.name, one.allowed) for one in small.criteria
     ]
-    assert "2 fresh. Of those, 1 were disturbed runs and 2 left the basis" in large.runs
+    assert "2 fresh. Of those, 1 followed a disturbance and 2 left the basis" in large.runs
 
 
 def test_states_without_an_optimum_fail_the_law(monkeypatch):

@@ -1,4 +1,4 @@
-"""What an output-feedback law says when its filter blames a sensor, or begins anew."""
+"""What an output-feedback law says of a failed sensor, a restart of its filter, or mistimed calls."""
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import SerialComm, warn_once
@@ -27,12 +27,12 @@ class Alarms:
     Attributes
     ----------
     messages : dict
-        Those so far, by the sensor's number or by the event.
+        Those so far, by the sensor's number, by the event, or by a word for the cause.
     """
 
     def __init__(self, is_muted: bool) -> None:
         self._is_muted = is_muted
-        self.messages: dict[int | Event, str] = {}
+        self.messages: dict[int | Event | str, str] = {}
 
     def note(self, event: Event, health: Array, t: float) -> None:
         """After a correction."""
@@ -44,7 +44,10 @@ class Alarms:
         if event is not Event.KEPT:
             self._give(event, _RESTARTS[event], ConvergenceWarning, t)
 
-    def _give(self, cause: int | Event, message: str, category: type[DolfhjbWarning], t: float) -> None:
+    def note_timing(self, message: str, t: float) -> None:
+        self._give("timing", message, DolfhjbWarning, t)
+
+    def _give(self, cause: int | Event | str, message: str, category: type[DolfhjbWarning], t: float) -> None:
         if cause not in self.messages:
             self.messages[cause] = message
             if not self._is_muted:

@@ -28,6 +28,8 @@ from dolfhjb.runtime.kalman import Estimator, KalmanFilter
 from dolfhjb.runtime.law import Foresight
 
 _PATIENCE = 30  # calls in a row outside the grid before a warning, as the first estimates may be far off
+# Over so many steps, the mean time between samples may differ from dt by this share.
+_PACE_STEPS, _PACE_ERROR = 10, 0.1
 _RUNNING = ("_transit", "_before", "_held", "_time", "_alarms")
 _UNTRACED = "This law's estimator calls the model's own code (rhs), which could not be traced into arithmetic"
 _PROBED_CONTROL = 0.37  # of its range from idle: a parameter may act only through a control that is not zero
@@ -118,6 +120,9 @@ class OutputFeedback:
         self._time: float | None = None
         self._alarms = Alarms(self._is_muted)
         self._outside = self._outside_in_a_row = self._repeats = 0
+        #: The time and the filter's steps since the pace of the calls was last checked.
+        self._elapsed = 0.0
+        self._steps = 0
 
     @property
     def estimate(self) -> Array:
@@ -171,6 +176,7 @@ class OutputFeedback:
             told = np.append(coming[0, 0], arrived[: len(self._parameters.first_control)])
             event = self._filter.correct(readings, told, arrived, t)
         u, is_outside, broken = self._control(times, coming)
+        elapsed = 0.0 if self._time is None else t - self._time
         self._time = t
         self._repeats = 0
         self._send(u)
@@ -182,6 +188,7 @@ class OutputFeedback:
         else:
             self._outside_in_a_row = 0
         self._alarms.note(event, self._filter.health, t)
+        self._check_pace(elapsed, steps, t)
         if self._outside_in_a_row == _PATIENCE:
             self.controller._warn_outside(SerialComm())
         self.controller._warn_of_limits(SerialComm(), broken)
@@ -270,11 +277,27 @@ class OutputFeedback:
         self._repeats += 1
         if self._repeats == MOST_REPEATS + 1:
             message = (
-                f"The law was called {self._repeats + 1} times at t = {t:g}, and keeps its first answer. "
+                f"The law was called {self._repeats + 1} times at this time, and keeps its first answer. "
                 "Pass the present time, which must grow by dt with each sample."
             )
-            warn_once(SerialComm(), message)
+            self._alarms.note_timing(message, t)
         return self._transit[0, -1].copy()
+
+    def _check_pace(self, elapsed: float, steps: int, t: float) -> None:
+        """The filter has taken so many steps of ``dt`` for the ``elapsed`` time. Jitter averages out."""
+        self._elapsed += elapsed
+        self._steps += steps
+        if self._steps < _PACE_STEPS:
+            return
+        spacing = self._elapsed / self._steps
+        self._elapsed = 0.0
+        self._steps = 0
+        if abs(spacing - self.dt) > _PACE_ERROR * self.dt:
+            message = (
+                f"The law takes a sample about every {spacing:.3g}, but its filter predicts for dt = "
+                f"{self.dt:g}. Call it once in each dt, and hold its control in between."
+            )
+            self._alarms.note_timing(message, t)
 
     def _predict(self, steps: int, t: float, applied: Array | None) -> None:
         """Over so many steps up to ``t``. In each that had no call, the last control was sent again."""

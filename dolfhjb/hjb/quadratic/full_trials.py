@@ -168,7 +168,7 @@ class FullTrials:
         names = self._names(sampler, every, is_outside)
         summary = (
             f"The full model ran from {len(states)} states: {given} given and {len(states) - given} fresh. "
-            f"Of those, {fresh.disturbed.sum()} were disturbed runs and {is_outside.sum()} left the basis."
+            f"Of those, {fresh.disturbed.sum()} followed a disturbance and {is_outside.sum()} left the basis."
         )
         previewed, rows = self._with_preview(trials)
         if previewed:

@@ -73,6 +73,10 @@ def initial_solution(
     extent = diameter(covered @ physical) or 1.0
     radius = diameter(covered @ metric) / 2 or 1.0
     median_cost = float(np.median([abs(optimum.cost) for optimum in optima]))
+    if integrator.limits and median_cost and not any(one.gauss_newton_hessian.any() for one in optima):
+        # Only the limits see the state, so the metric has no unit. A typical cost gives it one.
+        metric *= np.sqrt(median_cost) / radius
+        radius = np.sqrt(median_cost)
     typical = max(median_cost, _LEAST_TYPICAL_COST * radius**2)
     layout = Layout(integrator.dt, horizon.period_steps, metric, radius)
     kept = lengths.span if horizon.repeats else None

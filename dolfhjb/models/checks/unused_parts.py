@@ -31,6 +31,8 @@ _REPEATS = 16  # of each span, where only trials can find a term that acts at so
 def warn_of_unused_parts(plant: Plant, starts: Array, horizon: float, finite: bool = False) -> None:
     """Warn if the dynamics ignore the state or a control, or the cost the state. Collective.
 
+    A model with limits may well ask for the cheapest control that meets them, whatever its state.
+
     It also warns of a ``terminal_cost`` that a solve without ``finite`` would not use.
     """
     model = plant.model
@@ -57,7 +59,7 @@ def warn_of_unused_parts(plant: Plant, starts: Array, horizon: float, finite: bo
     uses_terminal_cost = finite and hasattr(model, "terminal_cost")
     stateless = {
         dynamics: "y" in missing and not steered,
-        cost: "y" in missing_in_cost and not uses_terminal_cost,
+        cost: "y" in missing_in_cost and not (uses_terminal_cost or plant.limits),
     }
 
     name = type(model).__name__
