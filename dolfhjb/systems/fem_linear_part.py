@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.parallel import SerialComm
-from dolfhjb._support.partition import UNSPLIT, Partition
+from dolfhjb._support.partition import Partition
 from dolfhjb.dynamics.scales import balanced
 from dolfhjb.dynamics.system import LinearPart
 from dolfhjb.fem.sparse.accuracy import Accuracy
@@ -26,16 +26,15 @@ _MASS_TOLERANCE = 1e-12
 
 
 class DenseLinearPart(LinearPart):
-    """Every rank holds both matrices whole. With a ``partition`` it takes parts, and is collective."""
+    """For whole vectors, with dense matrices."""
 
-    def __init__(self, mass: Array, matrix: Array, partition: Partition = UNSPLIT) -> None:
+    def __init__(self, mass: Array, matrix: Array) -> None:
         self._mass = mass
         self._matrix = matrix
-        self._partition = partition
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
         matrix = self._matrix if transpose else self._matrix.T
-        return self._partition.part(self._partition.whole(rows) @ matrix)
+        return rows @ matrix
 
     def is_symmetric(self, size: int) -> bool:
         return bool(np.abs(self._matrix - self._matrix.T).max() <= 1e-6 * np.abs(self._matrix).max())
@@ -46,8 +45,7 @@ class DenseLinearPart(LinearPart):
         scaled, units = balanced((self._mass - shift * self._matrix) / masses[:, None])
         inverse = units[:, None] * np.linalg.inv(scaled) / (units * masses)
         products = cache(lambda transpose: multiplier(inverse if transpose else inverse.T))
-        partition = self._partition
-        return lambda rows, transpose: partition.part(products(transpose)(partition.whole(rows)))
+        return lambda rows, transpose: products(transpose)(rows)
 
 
 class SplitMass:
@@ -122,8 +120,7 @@ class PetscLinearPart(LinearPart):
         is_small = partition.size <= FACTORED_ON_EACH_RANK[self._mass.dimension]
         # The fractional operator takes whole vectors in any case.
         if partition.is_split and (is_small or self._fractional):
-            solve = self._on_each_rank.solver(shift)
-            return lambda rows, transpose: partition.part(solve(partition.whole(rows), transpose))
+            return self._on_each_rank.solver(shift)
         sparse = self._mass.own_rows - shift * self._matrix
         fractional = self._fractional if shift else None
         if fractional:
@@ -151,10 +148,10 @@ class PetscLinearPart(LinearPart):
         return lambda rows, transpose: units * solver.solve(units * rows, transpose and not is_symmetric)
 
     @cached_property
-    def _on_each_rank(self) -> "PetscLinearPart":
-        return PetscLinearPart(
-            self._mass.on_each_rank, gathered(self._partition, self._matrix), self._fractional
-        )
+    def _on_each_rank(self) -> LinearPart:
+        matrix = gathered(self._partition, self._matrix)
+        whole = PetscLinearPart(self._mass.on_each_rank, matrix, self._fractional)
+        return ConvertedPart.for_parts(self._partition, whole)
 
     @cached_property
     def _asymmetry(self) -> float:
@@ -174,22 +171,33 @@ class PetscLinearPart(LinearPart):
         return float(np.max(shares))
 
 
-class GatheredPart(LinearPart):
-    """A linear part of split vectors, for whole ones. Collective."""
+class ConvertedPart(LinearPart):
+    """Another linear part, whose vectors are converted on the way in and out. Collective."""
 
-    def __init__(self, partition: Partition, part: LinearPart) -> None:
-        self._partition = partition
+    def __init__(
+        self, part: LinearPart, to_own: Callable[[Array], Array], back: Callable[[Array], Array]
+    ) -> None:
         self._part = part
+        self._to_own = to_own
+        self._back = back
+
+    @classmethod
+    def for_whole(cls, partition: Partition, of_parts: LinearPart) -> "ConvertedPart":
+        return cls(of_parts, partition.part, partition.whole)
+
+    @classmethod
+    def for_parts(cls, partition: Partition, of_whole: LinearPart) -> "ConvertedPart":
+        return cls(of_whole, partition.whole, partition.part)
 
     def apply(self, rows: Array, transpose: bool = False) -> Array:
-        return self._partition.whole(self._part.apply(self._partition.part(rows), transpose))
+        return self._back(self._part.apply(self._to_own(rows), transpose))
 
     def is_symmetric(self, size: int) -> bool:
         return self._part.is_symmetric(size)
 
     def solver(self, shift: float) -> Callable[[Array, bool], Array]:
         solve = self._part.solver(shift)
-        return lambda rows, transpose: self._partition.whole(solve(self._partition.part(rows), transpose))
+        return lambda rows, transpose: self._back(solve(self._to_own(rows), transpose))
 
 
 def _scale_to_unit_diagonal(matrix: Any) -> Array:

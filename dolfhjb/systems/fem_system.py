@@ -18,7 +18,7 @@ from dolfhjb.dynamics.system import ControlSetting, LinearPart, Points, SparseMa
 from dolfhjb.fem.dof_order import DofOrder
 from dolfhjb.fem.sparse.split_matrix import SummedMatrix, own_rows_of, share_of, whole
 from dolfhjb.systems.element_sum import ElementSum
-from dolfhjb.systems.fem_linear_part import DenseLinearPart, GatheredPart, PetscLinearPart, SplitMass
+from dolfhjb.systems.fem_linear_part import ConvertedPart, DenseLinearPart, PetscLinearPart, SplitMass
 from dolfhjb.systems.fractional_operator import FractionalOperator
 from dolfhjb.systems.products import multiplier
 from dolfhjb.systems.semilinear import Semilinear, Terms
@@ -130,7 +130,7 @@ class FiniteElementSystem(Semilinear, System):
 
     def linear_part(self, at: Points | None = None) -> LinearPart:
         part = self.linear_part_on_parts(at)
-        return GatheredPart(self.partition, part) if self.collective else part
+        return ConvertedPart.for_whole(self.partition, part) if self.collective else part
 
     def linear_part_on_parts(self, at: Points | None) -> LinearPart:
         """For vectors that are split by ``partition``. The state of ``at`` has the length of a whole one."""
@@ -157,7 +157,7 @@ class FiniteElementSystem(Semilinear, System):
         if not self.collective:
             return DenseLinearPart(self.mass_matrix.toarray(), np.zeros(self.mass_matrix.shape))
         zero = scipy.sparse.csr_matrix(self.split_mass.own_rows.shape)
-        return GatheredPart(self.partition, PetscLinearPart(self.split_mass, zero))
+        return ConvertedPart.for_whole(self.partition, PetscLinearPart(self.split_mass, zero))
 
     def _stored(self, matrix: Any) -> Any:
         return (
@@ -203,6 +203,7 @@ class FiniteElementSystem(Semilinear, System):
             return DenseLinearPart(self.mass_matrix.toarray(), self.sparse_jacobian(at).toarray())
         if self.fractional is not None and self.fractional.matrix is not None:
             matrix = self.sparse_jacobian(at).toarray() - self.fractional.matrix
-            return DenseLinearPart(whole(self.mass_matrix).toarray(), matrix, self.partition)
+            dense = DenseLinearPart(whole(self.mass_matrix).toarray(), matrix)
+            return ConvertedPart.for_parts(self.partition, dense)
         rows = own_rows_of(self.partition, self._jacobian_share(at))
         return PetscLinearPart(self.split_mass, rows, self.fractional)
