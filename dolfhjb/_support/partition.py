@@ -114,7 +114,8 @@ class Partition:
             return own.T
         triangles = self.comm.allgather(triangle)
         first = sum(len(one) for one in triangles[: self.comm.rank])
-        rows = (own @ np.linalg.qr(np.vstack(triangles))[0][first : first + len(triangle)]).T
+        joint, _ = np.linalg.qr(np.vstack(triangles))
+        rows = (own @ joint[first : first + len(triangle)]).T
         owned = len(self.entries) - self.tail
         return np.hstack([rows[:, :owned], self.comm.bcast(rows[:, owned:])])
 

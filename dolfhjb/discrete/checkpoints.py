@@ -90,6 +90,9 @@ class SteppedExcesses:
             excesses[place] = step.excesses[0]
         return excesses
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return self[:]
+
     def summary(self, name: Hashable, of_steps: Callable[[Array], Array]) -> Array:
         if name not in self._summaries:
             stride = self._states.stride

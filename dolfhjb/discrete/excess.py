@@ -35,6 +35,7 @@ def own_peaks(model: DiscreteModel, run: Run) -> tuple[Array, Array]:
     checks = model.checks
 
     def of_steps(excesses: Array) -> Array:
+        # ``summary`` takes one array, so it holds the overshoots at [:, 0] and their checks at [:, 1].
         peaks = np.full((len(excesses), 2, model.limit_count), -np.inf)
         for limit in np.unique(checks.limit):
             own = np.flatnonzero(checks.limit == limit)
@@ -44,7 +45,8 @@ def own_peaks(model: DiscreteModel, run: Run) -> tuple[Array, Array]:
         return peaks
 
     peaks = summary(run.excesses, "peaks", of_steps)
-    return peaks[:, 0], peaks[:, 1].clip(0).astype(int)
+    places = peaks[:, 1].clip(0).astype(int)  # zero for a limit of which this rank has no check
+    return peaks[:, 0], places
 
 
 def breach(model: DiscreteModel, run: Run, allowed: float = NOTICED) -> float:

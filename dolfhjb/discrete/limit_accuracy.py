@@ -38,22 +38,26 @@ def refined_for_limits(stepper: Stepper, step: Step, limits: RowFunction, of_row
     y, u, t = step.start
     end_time = t + (1 - INSIDE) * step.length
 
-    def errors(end: Array, other_end: Array) -> Array:
-        """For each state, the most by which a row differs between two ends, relative to what is allowed."""
+    def errors(end: Array, *other_ends: Array) -> Array:
+        """For each state, the most by which a row differs at another end, relative to what is allowed."""
         values = limits.values(end, u, end_time)
-        changes = np.abs(limits.values(other_end, u, end_time) - values)
+        changes = np.max([np.abs(limits.values(other, u, end_time) - values) for other in other_ends], axis=0)
         allowed = step.slack * _ALLOWED * (limits.rows.tolerance + np.abs(values))
         return of_rows.largest(np.nan_to_num(changes / allowed))
 
+    # Signed gaps may cancel between substeps, and their sizes may in a limit on a difference. So both count.
     gaps = np.zeros(y.shape)
+    gap_sizes = np.zeros(y.shape)
     shortest = np.full(len(y), step.length)
     for substep in substeps:
-        gaps[substep.rows] += np.abs(ImplicitScheme.first_order_gap(substep.stages))
+        gap = ImplicitScheme.first_order_gap(substep.stages)
+        gaps[substep.rows] += gap
+        gap_sizes[substep.rows] += np.abs(gap)
         shortest[substep.rows] = np.minimum(shortest[substep.rows], substep.length)
 
     floor = step.length / _MOST_SUBSTEPS
     longest = np.full(len(y), np.inf)
-    is_doubtful = errors(step.end, step.end + gaps) > 1
+    is_doubtful = errors(step.end, step.end + gaps, step.end + gap_sizes) > 1
     while is_doubtful.any():
         halved = np.minimum(longest, shortest) / 2
         longest[is_doubtful] = np.maximum(halved, floor)[is_doubtful]

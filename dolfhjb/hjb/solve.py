@@ -62,8 +62,8 @@ def solve(
     method : QuadraticShepard or ShepardIteration, optional
         By default the first.
     checkpoint : path, optional
-        Gets the controller after every round, and at Ctrl-C. The same call goes on from there, on any number
-        of ranks, and ends with a new verdict.
+        Gets the controller after every round, and at Ctrl-C unless the model is split over several ranks.
+        The same call goes on from there, on any number of ranks, and ends with a new verdict.
     time_limit : float, optional
         After so many seconds the best controller so far is returned, unconverged.
     finite : bool
@@ -87,7 +87,9 @@ def solve(
         raise InputError(
             f"method must be dolfhjb.QuadraticShepard() or dolfhjb.ShepardIteration(), but is {method!r:.80}."
         )
-    starts = problem_of(model).parameters.spread_over(user_states(model, "starts", starts))
+    starts = user_states(model, "starts", starts)
+    # Each start is repeated with values from the middle and the ends of the parameters' ranges.
+    starts = problem_of(model).parameters.spread_over(starts)
     request = SolveRequest.checked(model, starts, dt, horizon, finite=finite)
     warn_of_unused_parts(request.plant, request.starts, request.horizon.duration, request.horizon.is_finite)
     warn_of_broken_starts(request.plant, request.starts)

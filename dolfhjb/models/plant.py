@@ -8,7 +8,7 @@ import numpy as np
 from dolfhjb._support import arguments
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.callbacks import require_arguments
-from dolfhjb._support.parallel import split_work
+from dolfhjb._support.parallel import Comm, split_work
 from dolfhjb.discrete.stepping import Schemes, Step, Stepper
 from dolfhjb.dynamics.box import idle_control
 from dolfhjb.dynamics.limits import Limits
@@ -37,9 +37,15 @@ class Plant:
         self.model = model
         self.system = system
         self.stepper = Stepper(schemes.dynamics, scales, schemes=schemes)
-        self.problem, self.comm, self.size = system.problem, system.comm, system.size
+        self.problem = system.problem
+        self.size = system.size
         self.guard = system.guard
-        self.scales, self.has_own_step = scales, overrides(model, "step")
+        self.scales = scales
+        self.has_own_step = overrides(model, "step")
+
+    @property
+    def comm(self) -> Comm:
+        return self.system.comm
 
     def step(self, y: Array, u: Array, t: Array, dt: float, slack: float = 1.0) -> Step | OwnStep:
         """From this rank's parts of the states. ``slack`` multiplies the error that is allowed."""

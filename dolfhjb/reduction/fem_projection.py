@@ -90,7 +90,10 @@ def project_embedded(
 
 
 def _affine_force(system: Any, embedding: Embedding, share: Any, points: Array, test: Array) -> Terms:
-    """``share`` is this rank's of the force's matrix. ``points`` are the trial vectors and the origin."""
+    """Project the affine part of the force.
+
+    ``share`` is this rank's share of its matrix. ``points`` are the trial vectors, and then the origin.
+    """
     partition = system.partition
     forces = summed(system.sharing, points @ (share @ test.T))
     if system.fractional is not None:
@@ -98,11 +101,12 @@ def _affine_force(system: Any, embedding: Embedding, share: Any, points: Array, 
         forces -= partition.products(partition.mapped(system.fractional.apply, parts), embedding.test)
     with system.guard():
         data = _projected_data(system.force_terms.data, partition, embedding.test)
-    return Terms(forces[:-1], data.mapped(forces[-1].__add__))
+    at_origin = forces[-1]
+    return Terms(forces[:-1], data.mapped(lambda row: row + at_origin))
 
 
 def _quadratic_cost(system: Any, embedding: Embedding, share: Any, points: Array) -> Terms:
-    """``share`` is this rank's of the cost's Hessian. ``points`` are the trial vectors and the origin."""
+    """Project the quadratic part of the cost. The arguments are as for ``_affine_force``."""
     products = summed(system.sharing, points @ (share @ points.T))
     at_origin = np.append(products[:-1, -1], products[-1, -1] / 2)
     # The data multiply (Y, u, 1).
@@ -110,7 +114,7 @@ def _quadratic_cost(system: Any, embedding: Embedding, share: Any, points: Array
     rows[-1, -1] = 1.0
     partition = system.partition.with_tail(len(system.problem.controls) + 1)
     data = _projected_data(system.cost_terms.data, partition, rows)
-    return Terms(products[:-1, :-1].copy(), data.mapped(at_origin.__add__))
+    return Terms(products[:-1, :-1].copy(), data.mapped(lambda row: row + at_origin))
 
 
 def _projected_data(data: TimeTable, partition: Partition, parts: Array) -> TimeTable:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import shared_errors
 from dolfhjb.dynamics.compiled.program import Program
 from dolfhjb.dynamics.differences import Batched, difference_hessian, difference_jacobian
 from dolfhjb.dynamics.limits import Limits, Rows
@@ -119,11 +120,12 @@ class LimitProjection:
             rows = self._limits.rows.take(chosen)
             vectors = self._vectors_read(rows)
             called = CalledRows(rows, partial(self._values, rows, vectors), self._system.sizes)
-            try:
-                self._last = chosen, self._checked(self._traced(rows, vectors), called)
-            except TraceError as error:
-                log_failure("a limit", error)
-                self._last = chosen, called
+            with shared_errors(self._basis.partition.comm):  # a trace calls the model's code
+                try:
+                    self._last = chosen, self._checked(self._traced(rows, vectors), called)
+                except TraceError as error:
+                    log_failure("a limit", error)
+                    self._last = chosen, called
         return self._last[1]
 
     def _vectors_read(self, rows: Rows) -> Any:

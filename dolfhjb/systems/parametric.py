@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import Comm
 from dolfhjb._support.partition import UNSPLIT, Partition
 from dolfhjb.dynamics.box import Box
 from dolfhjb.dynamics.parameters import NO_PARAMETERS, Parameters
@@ -157,10 +158,13 @@ class ParametricCallbacks:
 
     def __init__(self, model: Any, problem: ControlSetting) -> None:
         self.original = model
-        self.comm = model.comm
         self._parameters = problem.parameters
         self._system = model._system and with_parameters(model._system, problem)
         self._named: dict[str, list[str]] = {}
+
+    @property
+    def comm(self) -> Comm:
+        return self.original.comm
 
     def rhs(self, y: Array, u: Array, t: Array) -> Array:
         return self._followed_by(self._call("rhs", y, u, t), y, 0.0)

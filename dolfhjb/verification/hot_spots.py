@@ -31,8 +31,9 @@ def hot_spots(model: FullModel, run: Run) -> HotSpots:
     own_shares, places = own_peaks(model, run)
     shares = of_checks.over_ranks(own_shares)
     numbers = np.append(of_checks.entries, 0)[places]  # a rank may have no check
-    checks = -of_checks.over_ranks(np.where(own_shares == shares, -numbers, -np.inf))
-    checks = np.nan_to_num(checks, posinf=0).astype(int)
+    candidates = np.where(own_shares == shares, numbers, np.inf)
+    lowest = -of_checks.over_ranks(-candidates)  # the minimum over the ranks
+    checks = np.nan_to_num(lowest, posinf=0).astype(int)  # a NaN leaves no candidate
     return HotSpots(checks, shares * model.all_checks.tolerance[checks])
 
 
@@ -55,6 +56,8 @@ def at_all_step_ends(model: FullModel, runs: list[Run]) -> Iterator[Array]:
     owners = np.repeat(np.arange(len(runs)), [len(run.u) for run in runs])
     steps = np.concatenate([np.arange(len(run.u)) for run in runs])
     for group in batches(range(len(steps)), VALUES_AT_ONCE / model.plant.limits.rows.size):
-        yield np.vstack(
-            [at_step_ends(model, runs[i], steps[group][owners[group] == i]) for i in np.unique(owners[group])]
-        )
+        values = []
+        for i in np.unique(owners[group]):
+            own_steps = steps[group][owners[group] == i]
+            values.append(at_step_ends(model, runs[i], own_steps))
+        yield np.vstack(values)

@@ -227,6 +227,7 @@ def test_hot_spots_are_those_of_all_excesses_whether_these_are_stored_or_not(mos
         assert overshoots(model, run)[:, limit] == pytest.approx(shares.max(axis=1))
         assert shares[range(STEPS), found.checks[:, limit]] == pytest.approx(shares.max(axis=1))
     assert found.excesses == pytest.approx(np.take_along_axis(excesses, found.checks, 1))
+    assert model.of_checks.whole(run.followed_by(run).excesses) == pytest.approx(np.tile(excesses, (2, 1)))
     some = np.array([2, 50, checks.size - 1])
     assert hot_spots.excesses_of(model, run, some) == pytest.approx(excesses[:, some])
     ends = list(hot_spots.at_all_step_ends(model, [run, run]))

@@ -32,11 +32,15 @@ mismatch
 screening
     Running the law from many fresh states on the reduced model, to find the few that are worth optimising.
 aim
-    What the solver works towards. It is stricter than the verdict, so a law may pass and yet be improved.
+    On the full model, gaps and mismatches within ``tuning.WORST_GAP_AIMED_AT`` tolerances, and no needless
+    overshoot. A law may pass its verdict and miss the aim, or meet the aim and fail another criterion.
 span, lookahead
     A path leaves nodes on its first ``span`` steps. The rest only keep its end from distorting those.
 row, breach
     One inequality c(y, u, t) <= 0 of a limit, and a measure of how far a run violates the rows.
+check, excess, overshoot
+    A row at one time within a step, its value c there, and a limit's worst excess over its tolerance.
+    ``Verdict.excess`` is something else: the law's worst error, as a multiple of the aim.
 contact
     The step after which no optimal path from the starts newly meets a limit.
 """

@@ -156,7 +156,7 @@ class ReducedModel:
         if not (self.limits and self.limits.cover(batches_of_values)):
             return False
         self.met_rows = self.limits.met
-        with shared_errors(self._full.plant.comm):
+        with self._full.plant.guard():
             self.integrator = self.with_rows(self.limits.rows)
         log(self._full.plant.comm, "the limits have %d rows", len(self.limits.rows))
         return True
@@ -266,7 +266,7 @@ class ReducedModel:
             )
         if plant.limits:
             self.limits = ReducedLimits(full, self.basis, self.samples, self.integrator, self.met_rows)
-            with shared_errors(plant.comm):
+            with plant.guard():
                 self.integrator = self.with_rows(self.limits.rows)
         self.charge(self.penalty)
         vars(self).pop("regulator", None)

@@ -182,16 +182,18 @@ class _InitialGrid:
             solution = self._solution(optima, lengths or solution.lengths)
         else:
             self._shorter_values = [one.models.value[0] for one in optima]
-        self._guides = [_law(solution, optima, length // 2 + 1, work.horizon.period_steps), tracking]
+        of_first_half = _law(solution, optima, steps=length // 2 + 1, period=work.horizon.period_steps)
+        self._guides = [of_first_half, tracking]
         if self._has_changed_for_limits(snapshots, is_last):
             self._prepare_for_new_model(is_last)
             if not is_last:
                 self._length = longer
             return None
-        if is_last and is_capped and not strays:
-            return solution
-        if is_last and is_capped and self._renewals:
-            reduced.allow_more()
+        if is_last and is_capped:
+            if not strays:  # the basis is full, but it foresees the cost of the runs
+                return solution
+            if self._renewals:  # a renewal at this size has not helped
+                reduced.allow_more()
         may_renew = self._renewals < tuning.PATIENCE and snapshots
         if may_renew and (reduced.enrich(snapshots) or self._refine(tracking, solution, snapshots)):
             self._prepare_for_new_model(is_last)
@@ -245,8 +247,10 @@ class _InitialGrid:
             )
             work.state.basis_tolerance = reduced.tolerance = min(reduced.tolerance, of_limits)
         may_refine = reduced.basis.kind != WHOLE and not reduced.is_full
-        if not (may_refine and reduced.tolerance > tuning.FINEST_BASIS and reduced.holds(snapshots)):
-            return has_new_rows and is_last and not may_refine
+        if may_refine and not reduced.holds(snapshots):
+            return False  # the caller renews such a basis
+        if not may_refine or reduced.tolerance <= tuning.FINEST_BASIS:
+            return has_new_rows and is_last  # paths that are not the last are optimised again in any case
         error = reduced.limits.error(self._followed.runs)
         log(work.comm, "the reduced model misses the limits by %.2g of their tolerance", error)
         if error <= tuning.LIMIT_ERROR:
@@ -260,8 +264,7 @@ class _InitialGrid:
 
     def _solution(self, optima: list[Optimum], lengths: PathLengths) -> Solution:
         work = self._work
-        with shared_errors(work.comm):
-            return initial_solution(work.reduced, work.full.scales, optima, lengths, work.horizon)
+        return initial_solution(work.comm, work.reduced, work.full.scales, optima, lengths, work.horizon)
 
     def _run_full_model(
         self, search: LengthSearch, law: Feedback, optima: list[Optimum], solution: Solution

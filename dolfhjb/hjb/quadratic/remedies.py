@@ -65,7 +65,9 @@ def improve(work: Workspace, verdict: Verdict, is_inherited: bool) -> bool:
     tried = [verdict.sampler.given()] if work.reduced.integrator.has_rows else []
     fresh = work.coverage(verdict.sampler).optimise(ValidationStates.joined([*tried, verdict.fresh]))
     reduced_gaps = np.nan_to_num(fresh.losses(work.tolerance), posinf=np.inf)
-    reduced_gaps = np.append(np.zeros(len(verdict.measurements) - len(reduced_gaps)), reduced_gaps)
+    # The given starts come first in the verdict. If they were not tried here, their reduced gap is zero.
+    untried = len(verdict.measurements) - len(reduced_gaps)
+    reduced_gaps = np.append(np.zeros(untried), reduced_gaps)
     if work.solution.basis.kind != WHOLE and _reduction_is_to_blame(work, verdict, reduced_gaps):
         return _change_basis(work, verdict)
     if lengthen_for_braking(work, verdict.sampler, fresh):

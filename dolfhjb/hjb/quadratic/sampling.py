@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import Comm, shared_errors
 from dolfhjb.ddp.integrator import Integrator
 from dolfhjb.dynamics.box import bounded, controls_across
 from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
@@ -81,12 +82,13 @@ class ValidationStates(NamedTuple):
 class Sampler:
     """Draws the fresh states for a ``region``, and describes them in messages.
 
-    No choice depends on the basis or on the user's units, so neither can change the states. If the basis is
-    split, making a sampler is collective, and so are ``full_states`` and ``nearest``. All else is local.
+    No choice depends on the basis or on the user's units, so neither can change the states. Making a sampler
+    is collective. So are ``full_states`` and ``nearest``, if the basis is split.
     """
 
     def __init__(
         self,
+        comm: Comm,
         integrator: Integrator,
         basis: Basis,
         scales: Scales,
@@ -98,8 +100,9 @@ class Sampler:
         self._region = region
         self._starts = starts
         self._z = basis.coordinates(starts)
-        physical = physical_metric(basis, scales, region.anchors)
-        self._responses = actuator_responses(integrator)
+        with shared_errors(comm):  # these call the model's code
+            self._responses = actuator_responses(integrator)
+            self._positive = positive_entries(integrator, basis, region)
         self._parameters = integrator.problem.parameters
         is_short = len(basis.origin) - len(self._parameters) <= _PRINTED_ENTRIES
         #: So many of a state's last entries appear in messages.
@@ -107,7 +110,7 @@ class Sampler:
         self._dt = integrator.dt
         self.has_limits = integrator.limits is not None
         self._system = integrator.system
-        self._positive = positive_entries(integrator, basis, region)
+        physical = physical_metric(basis, scales, region.anchors)
         width = diameter(region.anchors @ physical)
         self._physical = physical / (width if width > NEGLIGIBLE else region.extent)
         self._metrics = self._physical, layout.metric / (2 * layout.radius)

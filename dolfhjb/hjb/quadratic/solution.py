@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfhjb._support.arguments import Array
+from dolfhjb._support.parallel import Comm, shared_errors
 from dolfhjb.ddp.descent import Optimum
 from dolfhjb.discrete.horizon import Horizon
 from dolfhjb.dynamics.scales import NEGLIGIBLE, Scales
@@ -59,17 +60,24 @@ class Solution(NamedTuple):
 
 
 def initial_solution(
-    reduced: ReducedModel, scales: Scales, optima: list[Optimum], lengths: PathLengths, horizon: Horizon
+    comm: Comm,
+    reduced: ReducedModel,
+    scales: Scales,
+    optima: list[Optimum],
+    lengths: PathLengths,
+    horizon: Horizon,
 ) -> Solution:
-    """The grid of the paths' nodes, and the region that they cover. Collective if the basis is split."""
+    """The grid of the paths' nodes, and the region that they cover. Collective."""
     integrator = reduced.integrator
     metric = _metric(optima)
     # The anchors lie closer together early on, where the state moves fastest.
     steps = np.unique((np.linspace(0, 1, _ANCHORS_PER_PATH) ** 2 * (lengths.span - 1)).astype(int))
     anchors = covered = np.vstack([optimum.path.y[steps] for optimum in optima])
     physical = physical_metric(reduced.basis, scales, anchors)
-    if diameter(anchors @ physical) <= NEGLIGIBLE:  # the starts are at rest, so see where the controls lead
-        covered = np.vstack([anchors[0], anchors[0] + actuator_responses(integrator)])
+    is_at_rest = comm.bcast(diameter(anchors @ physical) <= NEGLIGIBLE)
+    if is_at_rest:  # so see where the controls lead
+        with shared_errors(comm):
+            covered = np.vstack([anchors[0], anchors[0] + actuator_responses(integrator)])
     extent = diameter(covered @ physical) or 1.0
     radius = diameter(covered @ metric) / 2 or 1.0
     median_cost = float(np.median([abs(optimum.cost) for optimum in optima]))

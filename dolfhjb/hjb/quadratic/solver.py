@@ -153,7 +153,8 @@ class QuadraticSolver:
         # A saved law gets a new verdict even if it had passed, since its model may have changed.
         is_inherited = self._earlier is not None
         while True:
-            if not (is_inherited and is_ready_for_verdict(work)):
+            may_skip_rounds = is_inherited and is_ready_for_verdict(work)
+            if not may_skip_rounds:
                 grow_grid(work, trials, after_round)
             verdict = trials.verdict()
             state = replace(work.state, is_finished=verdict.report.passed)

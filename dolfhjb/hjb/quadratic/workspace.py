@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from dolfhjb._support.deadline import Deadline
-from dolfhjb._support.parallel import shared_errors
 from dolfhjb.discrete.time_grid import TimeGrid
 from dolfhjb.dynamics.actuators import Actuation, time_left
 from dolfhjb.hjb import tuning
@@ -100,10 +99,8 @@ class Workspace:
     def sampler(self, solution: Solution | None = None) -> Sampler:
         """Of fresh states for the present solution, or for another. Collective."""
         basis, law, _, region, _ = solution or self.solution
-        with shared_errors(self.comm):
-            return Sampler(
-                self.reduced.integrator, basis, self.full.scales, region, law.grid.layout, self.starts
-            )
+        integrator = self.reduced.integrator
+        return Sampler(self.comm, integrator, basis, self.full.scales, region, law.grid.layout, self.starts)
 
     def coverage(self, sampler: Sampler, law: ReducedLaw | None = None) -> Coverage:
         """Of the present law, or of another."""
