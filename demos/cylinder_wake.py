@@ -62,12 +62,14 @@ class Wake(dolfhjb.FormModel):
         return (stokes - inner(grad(velocity) * velocity, w)) * ufl.dx
 
     def cost(self, y, u, t):
-        excess, area = ufl.split(y)[0] - ufl.split(self.target)[0], 2.2 * HEIGHT - np.pi * RADIUS**2
+        excess = ufl.split(y)[0] - ufl.split(self.target)[0]
+        area = 2.2 * HEIGHT - np.pi * RADIUS**2
         return (inner(excess, excess) + 1000 * u[0] ** 2 / area) * ufl.dx
 
     def measure(self, states, controls):
         """Rows of the coefficients of drag and lift, and of the energy of the departure from the target."""
-        field, rows = fem.Function(self.V), []
+        field = fem.Function(self.V)
+        rows = []
         velocity, p = ufl.split(field)
         stress = self.viscosity * (grad(velocity) + grad(velocity).T) - p * ufl.Identity(2)
         force = -20 * stress * ufl.FacetNormal(self.V.mesh)
@@ -115,9 +117,11 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--mesh", type=Path, default=MESH, help="from meshes/make_channel.py")
     parser.add_argument("--reynolds", type=float, default=100.0)
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for the solve")
     parser.add_argument("--probes", action="store_true", help="also control from five noisy probes")
     parser.add_argument("--output", type=Path, default=Path("output/cylinder_wake"), metavar="DIR")
-    options, began = parser.parse_args(argv), time.perf_counter()
+    options = parser.parse_args(argv)
+    began = time.perf_counter()
     logging.basicConfig(format="%(relativeCreated)8d ms  %(message)s")
     logging.getLogger("dolfhjb").setLevel(logging.INFO)
     options.output.mkdir(parents=True, exist_ok=True)
@@ -126,7 +130,9 @@ def main(argv=None):
     cycle = shedding(model, steady)
     starts = cycle[np.arange(4) * len(cycle) // 4]
     method = dolfhjb.QuadraticShepard(tolerance=0.01)  # each tenth of that takes a much larger basis
-    controller = dolfhjb.solve(model, starts, dt=DT, horizon=HORIZON, method=method)
+    controller = dolfhjb.solve(
+        model, starts, dt=DT, horizon=HORIZON, method=method, time_limit=options.time_limit
+    )
     summary = {"seconds": time.perf_counter() - began, "steady_drag": model.measure([steady], [0.0])[0, 0]}
     controller.save(options.output / "controller.npz")
 
@@ -145,7 +151,8 @@ def main(argv=None):
         figures = runs[name].cost, drag.mean(), lift.std(), energy[-1] / rows[0, 2]
         summary[name] = dict(zip(["cost", "drag", "lift_deviation", "energy_left"], figures, strict=True))
 
-    pair, run = {name: runs[name] for name in ("no control", "feedback")}, runs["feedback"]
+    pair = {name: runs[name] for name in ("no control", "feedback")}
+    run = runs["feedback"]
     ends = {"before": run.y[0], "after": run.y[-1]}
     dolfhjb.plot_state(model, ends, options.output / "vorticity.png", show="vorticity")
     dolfhjb.plot_state(
