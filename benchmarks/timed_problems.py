@@ -16,7 +16,6 @@ from dolfhjb.fem.compat import function_space
 from dolfinx import mesh  # isort: skip
 
 sys.path[:0] = [str(Path(__file__).parents[1] / folder) for folder in ("demos", "tests/support")]
-import large_models
 import problems
 import test1_manufactured
 import test2_target
@@ -171,11 +170,6 @@ def paper_test(demo, **others):
     return arguments(model, [demo.make_start(model)], 0.025, demo.HORIZON, **others)
 
 
-def allen_cahn(kind, size):
-    model, start = kind(size)
-    return arguments(model, [start], large_models.DT, large_models.HORIZON)
-
-
 PROBLEMS = {
     "lattice": lattice,
     "burgers": burgers,
@@ -188,10 +182,6 @@ PROBLEMS = {
     "test2": lambda: paper_test(test2_target),
     "test3": lambda: paper_test(test3_nonlinear),
     "paper_scheme": lambda: paper_test(test2_target, method=test2_target.METHODS["paper"]),
-    "allen_cahn_1121": lambda: allen_cahn(large_models.fractional, True),
-    "allen_cahn_12033": lambda: allen_cahn(large_models.fractional, False),
-    "allen_cahn_10609": lambda: allen_cahn(large_models.classical, True),
-    "allen_cahn_101761": lambda: allen_cahn(large_models.classical, False),
 }
 
 
