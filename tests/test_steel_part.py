@@ -13,7 +13,8 @@ def test_the_hot_spot_is_held_on_other_plants_and_when_a_thermocouple_fails(tmp_
     summary = steel_part.main(["--output", str(tmp_path)])
     assert summary["converged"]
     assert summary["hottest"]["dolfhjb"] == pytest.approx(900.0, abs=0.5)
-    assert summary["hottest"]["clipped LQR"] == pytest.approx(968.0, abs=0.5)
+    # With 4 and 16 times as many steps, it is 968.594 and 968.597 K.
+    assert summary["hottest"]["clipped LQR"] == pytest.approx(968.6, abs=0.25)
     assert summary["hottest at the corners"] < 905.0
 
     # The third lies deep inside, where the other two say least of it.
