@@ -9,7 +9,7 @@ import numpy as np
 from dolfhjb._support.arguments import Array
 from dolfhjb._support.partition import Partition
 from dolfhjb.discrete.schemes import ImplicitScheme
-from dolfhjb.discrete.stepping import INSIDE, Step, Stepper
+from dolfhjb.discrete.stepping import Step, Stepper, inside
 from dolfhjb.dynamics.limits import RowFunction
 
 # The error of a row may be this share of its tolerance plus its distance from the bound.
@@ -36,7 +36,7 @@ def refined_for_limits(stepper: Stepper, step: Step, limits: RowFunction, of_row
     if not substeps:
         return step
     y, u, t = step.start
-    end_time = t + (1 - INSIDE) * step.length
+    end_time = t + inside(step.length, step.length)
 
     def errors(end: Array, *other_ends: Array) -> Array:
         """For each state, the most by which a row differs at another end, relative to what is allowed."""

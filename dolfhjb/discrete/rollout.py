@@ -112,7 +112,6 @@ class Record:
         self._model = model
         self._firsts = firsts
         self._most = most
-        self.has_limits = bool(model.around.limits)
         self.stride = 1
         self.y = np.empty((count, min(capacity, most) + 1, size))
         self.y[:, 0] = starts
@@ -144,6 +143,15 @@ class Record:
         if self.stride == 1:
             return self.y[i, : steps + 1]
         return Checkpoints(self._model, int(self._firsts[i]), self.u[i, :steps], self.y[i], self.stride)
+
+    def excesses_along(self, i: int, states: Array | Checkpoints) -> Any:
+        """Those of run i, whose ``states`` these are."""
+        steps = len(states) - 1
+        if not isinstance(states, Checkpoints):
+            return self.excesses[i, :steps]
+        if not self._model.around.limits:
+            return np.empty((steps, 0))
+        return SteppedExcesses(states, self.excesses.shape[2])
 
     def _thin_out(self) -> None:
         period = self._model.problem.period
@@ -282,10 +290,6 @@ def _run(
     record: Record, i: int, first: int, steps: int, weight: float, outcome: Outcome, tape: list[Any]
 ) -> Run:
     states = record.states(i, steps)
-    excesses: Any = record.excesses[i, :steps]
-    if isinstance(states, Checkpoints):
-        checks = record.excesses.shape[2]
-        excesses = SteppedExcesses(states, checks) if record.has_limits else np.empty((steps, 0))
     return Run(
         first=first,
         y=states,
@@ -295,7 +299,7 @@ def _run(
         end_weight=weight,
         outcome=outcome,
         tape=tape,
-        excesses=excesses,
+        excesses=record.excesses_along(i, states),
     )
 
 

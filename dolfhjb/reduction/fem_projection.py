@@ -65,8 +65,9 @@ def project_embedded(
     trial = with_ghosts(embedding.trial)
     test = with_ghosts(embedding.test)
     origin = with_ghosts(embedding.origin[None])[0]
-    force = _affine_force(system, embedding, share.force_terms.matrix, np.vstack([trial, origin]), test)
-    cost = _quadratic_cost(system, embedding, share.cost_terms.matrix, np.vstack([trial, origin]))
+    with_origin = np.vstack([trial, origin])
+    force = _affine_force(system, embedding, share.force_terms.matrix, with_origin, test)
+    cost = _quadratic_cost(system, embedding, share.cost_terms.matrix, with_origin)
 
     def full_costs(points: Array, t: Array) -> Array:
         y, u = np.hsplit(origin + points @ trial, [test.shape[1]])

@@ -90,9 +90,7 @@ class SplitSystem(System):
         return self._whole.linear_part_on_parts(at)
 
     def with_ghosts(self, parts: Array) -> Array:
-        """The local vectors of these parts. Any further entries, such as controls, stay at the end."""
-        own, further = np.hsplit(parts, [self._halo.owned])
-        return np.hstack([self._halo.read(own), further])
+        return self._halo.with_ghosts(parts)
 
     def _of_share(self, method: Callable[..., Array], y: Array, *others: Array) -> Array:
         local = self._halo.read(y)

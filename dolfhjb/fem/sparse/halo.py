@@ -51,6 +51,11 @@ class Halo:
             row[self.owned :] = self._ghosts.array_r
         return local
 
+    def with_ghosts(self, parts: Array) -> Array:
+        """As ``read``, for parts with further entries such as a tail or controls. Those stay at the end."""
+        own, further = np.hsplit(parts, [self.owned])
+        return np.hstack([self.read(own), further])
+
     def add(self, local: Array) -> Array:
         """The parts of the sum of all ranks' local vectors."""
         if not self._is_split:

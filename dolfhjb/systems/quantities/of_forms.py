@@ -161,20 +161,16 @@ class _SplitField:
         self._comm = comm
 
     def values(self, y: Array, u: Array, t: Array) -> Array:
-        y = self._with_ghosts(y)
+        y = self._halo.with_ghosts(y)
         with shared_errors(self._comm):
             return self._local.values(y, u, t)
 
     def pullback(self, y: Array, u: Array, t: Array, weights: Array) -> Array:
-        y = self._with_ghosts(y)
+        y = self._halo.with_ghosts(y)
         with shared_errors(self._comm):
             gradient = self._local.pullback(y, u, t, weights)
         by_dofs, by_others = np.hsplit(gradient, [len(self._halo.entries)])
         return np.hstack([self._halo.add(by_dofs), summed(self._comm, by_others)])
-
-    def _with_ghosts(self, y: Array) -> Array:
-        dofs, tail = np.hsplit(y, [self._halo.owned])
-        return np.hstack([self._halo.read(dofs), tail])
 
 
 def _clock(t: Array) -> Callable[[Any], Array]:
